@@ -1,0 +1,22 @@
+"""Differentiable equilibria of two-settlement electricity markets.
+
+Importing this package switches JAX to 64-bit floats.
+"""
+
+from importlib.metadata import version as _version
+
+import jax as _jax
+
+_jax.config.update("jax_enable_x64", True)
+
+from diffmarket.engine.solve import best_response, clear, solve
+from diffmarket.errors import InputError
+
+__version__ = _version("diffmarket")
+
+__all__ = [
+    "InputError",
+    "best_response",
+    "clear",
+    "solve",
+]

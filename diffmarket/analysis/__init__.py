@@ -1,0 +1,1 @@
+"""Sweeps, derivatives, design and calibration for every market, and measured spreads."""

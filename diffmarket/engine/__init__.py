@@ -1,0 +1,1 @@
+"""What every market shares: the interface it implements, and `solve` with its result."""

@@ -1,0 +1,86 @@
+"""Results as text for a terminal and as HTML for a notebook."""
+
+import textwrap
+from html import escape
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_MOST_ROWS = 20
+
+
+class Table(NamedTuple):
+    header: list[str]
+    rows: list[list[str]]
+
+
+def number(value: float) -> str:
+    """Seven significant digits, in plain notation at everyday sizes."""
+    if np.isnan(value):
+        return "–"
+    return f"{value:,.0f}" if 1e7 <= abs(value) < 1e13 else f"{value + 0.0:,.7g}"
+
+
+def sentences(result: Any) -> list[str]:
+    """The status and whatever qualifies it."""
+    if not hasattr(result, "status"):
+        return [f"{result._legend.market}: cleared at the given bids"]
+    regret = "" if np.isnan(result.regret) else f" (regret {float(result.regret):.1e})"
+    lines = [f"{result._legend.market}: {result.status}{regret}", result.message, *result.notes]
+    if result.not_unique:
+        lines.append(f"Not unique, one valid choice is shown: {', '.join(result.not_unique)}.")
+    return lines
+
+
+def tables(result: Any, most_rows: int | None = None) -> list[Table]:
+    """One table of the single numbers, then one for each set of dimensions."""
+    if hasattr(result, "status") and not result.status.answered:
+        return []
+    axes, units = dict(result._legend.axes), result.units
+    groups: dict[tuple[str, ...], dict[str, np.ndarray]] = {}
+    for name, quantity in result._legend.quantities:
+        groups.setdefault(quantity.dims, {})[name] = np.asarray(result.outputs[name])
+    singles = [[name, number(float(x)), units[name]] for name, x in groups.pop((), {}).items()]
+    found = [Table(["output", "value", "unit"], singles)] if singles else []
+    for dims, columns in groups.items():
+        indices = list(np.ndindex(*(len(axes[dim].labels) for dim in dims)))
+        rows = [
+            [str(axes[dim].labels[i]) for dim, i in zip(dims, index, strict=True)]
+            + [number(values[index]) for values in columns.values()]
+            for index in indices[:most_rows]
+        ]
+        header = [*dims, *(f"{name} ({units[name]})" if units[name] else name for name in columns)]
+        if len(rows) < len(indices):
+            rows.append([f"{len(indices) - len(rows)} more", *[""] * (len(header) - 1)])
+        if rows:
+            found.append(Table(header, rows))
+    return found
+
+
+def aligned(table: Table) -> str:
+    """A table as text: names and units to the left, numbers to the right."""
+    widths = [max(map(len, column)) for column in zip(table.header, *table.rows, strict=True)]
+    left = [i == 0 or title == "unit" for i, title in enumerate(table.header)]
+    return "\n".join(
+        "  ".join(
+            cell.ljust(width) if flush else cell.rjust(width)
+            for cell, width, flush in zip(row, widths, left, strict=True)
+        ).rstrip()
+        for row in [table.header, ["-" * width for width in widths], *table.rows]
+    )
+
+
+def as_text(result: Any, most_rows: int | None = _MOST_ROWS) -> str:
+    head = "\n".join(textwrap.fill(line, 100) for line in sentences(result))
+    return "\n\n".join([head, *map(aligned, tables(result, most_rows))])
+
+
+def as_html(result: Any) -> str:
+    def row(cells: list[str], tag: str) -> str:
+        return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+    title, *rest = map(escape, sentences(result))
+    parts = [f"<p><b>{title}</b></p>", *(f"<p>{line}</p>" for line in rest)]
+    for header, rows in tables(result, _MOST_ROWS):
+        parts.append(f"<table>{row(header, 'th')}{''.join(row(r, 'td') for r in rows)}</table>")
+    return f"<div>{''.join(parts)}</div>"

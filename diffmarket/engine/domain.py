@@ -1,0 +1,59 @@
+"""A market's domain: an error for concrete numbers outside it, a status for traced ones."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from diffmarket.engine.leaves import AddressBook
+from diffmarket.engine.records import Rule
+from diffmarket.errors import InputError
+
+if TYPE_CHECKING:
+    from diffmarket.engine.market import Market
+
+
+def on_host(tree: Any) -> Any:
+    """Concrete leaves as NumPy arrays, on which arithmetic compiles nothing."""
+    return jax.tree.map(lambda x: x if isinstance(x, jax.core.Tracer) else np.asarray(x), tree)
+
+
+def all_rules(market: "Market") -> Iterator[Rule]:
+    for address, (_, leaf) in AddressBook(market).leaves.items():
+        if any(address == key or address.startswith(key + ".") for key in market.unbounded):
+            yield Rule(address, leaf == leaf, "be a number")
+        else:
+            yield Rule(address, abs(leaf) < np.inf, "be a finite number")
+    yield from market.rules()
+
+
+def check(market: "Market") -> None:
+    """Raise InputError for the first rule that concrete numbers break."""
+    market = on_host(market)
+    with np.errstate(all="ignore"):
+        for address, holds, demand in all_rules(market):
+            if isinstance(holds, jax.core.Tracer) or np.all(holds):
+                continue
+            book = AddressBook(market)
+            _, leaf = book.leaves.get(address, (0, None))
+            if not isinstance(leaf, np.ndarray) or leaf.shape != np.shape(holds):
+                raise InputError(f"{address} must {demand}")
+            index = tuple(int(i) for i in np.argwhere(~np.asarray(holds))[0])
+            raise InputError(f"{book.entry(address, index)} must {demand}; it is {leaf[index]:g}")
+
+
+def first_broken(market: "Market") -> jax.Array:
+    """The position in `all_rules` of the first rule that is broken, counted from 1, or 0."""
+    holds = jnp.stack([True, *(jnp.all(rule.holds) for rule in all_rules(market))])
+    return jnp.argmin(holds)
+
+
+def holds_by_lane(market: "Market") -> jax.Array:
+    """Whether each lane of a market with lanes is inside the domain."""
+    valid = jnp.ones(1, bool)
+    for rule in all_rules(market):
+        holds = jnp.atleast_1d(rule.holds)
+        valid &= holds.all(axis=tuple(range(holds.ndim - 1)))
+    return valid

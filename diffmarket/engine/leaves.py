@@ -1,0 +1,47 @@
+"""A market's real parameters, listed by address."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from diffmarket.engine.records import Axis, Quantity
+
+if TYPE_CHECKING:
+    from diffmarket.engine.market import Market
+
+
+class AddressBook:
+    """`leaves` maps each address to the leaf's position in the flattened market, and its value."""
+
+    def __init__(self, market: "Market") -> None:
+        self._market = market
+        self.leaves: dict[str, tuple[int, Any]] = {}
+        for position, (path, leaf) in enumerate(jax.tree.leaves_with_path(market)):
+            keys = [jax.tree_util.keystr((key,), simple=True) for key in path]
+            if not any(key.startswith("_") for key in keys):
+                self.leaves[".".join(keys)] = position, leaf
+
+    @cached_property
+    def _described(self) -> tuple[Any, Any]:
+        return self._market.inputs(), self._market.axes()
+
+    def axes(self, address: str) -> dict[str, Axis]:
+        """The labelled dimensions of a leaf; plain positions if the market names none."""
+        inputs, axes = self._described
+        shape = np.shape(self.leaves[address][1])
+        dims = inputs.get(address, Quantity()).dims
+        if len(dims) == len(shape):
+            return {dim: axes[dim] for dim in dims}
+        stem = address.rpartition(".")[2]
+        return {f"{stem}_{i}" if i else stem: Axis.of(n) for i, n in enumerate(shape)}
+
+    def entry(self, address: str, index: tuple[int, ...]) -> str:
+        """The address of one entry of a leaf."""
+        if not index:
+            return address
+        first = next(iter(self.axes(address).values()))
+        if first.keyed and len(index) == 1:
+            return f"{address}.{first.labels[index[0]]}"
+        return f"{address}{list(index)}"

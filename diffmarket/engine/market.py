@@ -1,0 +1,174 @@
+"""The interface between a market and everything that is written once for all markets."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from diffmarket.engine import domain, parameters
+from diffmarket.engine.records import (
+    Axis,
+    Candidate,
+    PayoffCurve,
+    Quantity,
+    Replies,
+    Request,
+    Rows,
+    Rule,
+    Settlement,
+)
+from diffmarket.errors import InputError, unknown
+
+
+class Market(eqx.Module):
+    """A market: float64 leaves, static choices, and the steps that `solve` runs in order.
+
+    1. `find` locates a point where the conditions hold. It is never differentiated.
+    2. `challenge` looks for a player who gains by deviating. It is never differentiated.
+    3. `settle` gives the outputs, and is where derivatives enter, by `solvers.implicit`.
+
+    All three are traced. The engine turns failures into NaN with zero derivatives, so no step has
+    to protect a batch from a bad element, except by ending its loops. Fields carry the names of
+    the study keys; one whose name starts with `_` has no address.
+    """
+
+    #: The value of `market` in a study file.
+    study_name: ClassVar[str]
+    #: Messages for `Candidate.reason`, formatted with `Candidate.detail`.
+    reasons: ClassVar[tuple[str, ...]] = ()
+    #: Keys that a study file resolves against its own folder, when they hold a string.
+    file_keys: ClassVar[tuple[str, ...]] = ()
+    #: Addresses that may be infinite. No number may be NaN.
+    unbounded: ClassVar[tuple[str, ...]] = ()
+    #: The largest regret that still counts as `solved`.
+    tolerance: ClassVar[float] = 1e-8
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if "__init__" in vars(cls):
+            cls.__init__ = _with_key_errors(cls.__init__)  # type: ignore[method-assign]
+
+    def __check_init__(self) -> None:
+        domain.check(self)
+
+    def replace(self, changes: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
+        """A copy with other values, given by address: `market.replace({"cost[0]": 0.2})`."""
+        return parameters.replace(self, {**(changes or {}), **more})
+
+    # Description.
+
+    def inputs(self) -> Mapping[str, Quantity]:
+        """The unit and dimensions of each real parameter, by address."""
+        return {}
+
+    def outputs(self) -> Mapping[str, Quantity]:
+        """Every output that `settle` gives for this market's choices, in the order to show."""
+        raise NotImplementedError
+
+    def axes(self) -> Mapping[str, Axis]:
+        """The labels of every dimension named by `inputs` and `outputs`."""
+        return {}
+
+    def evidence(self) -> str:
+        """One sentence on what `solved` rests on: a proof, or a search and its width."""
+        raise NotImplementedError
+
+    def rules(self) -> Iterable[Rule]:
+        """The domain. Leaves may be NumPy or traced, and may have lanes: use operators only."""
+        return ()
+
+    def keywords(self) -> dict[str, Any]:
+        """Arguments that rebuild this market; `replace` changes counts and choices with them."""
+        keys = [f.name for f in dataclasses.fields(self) if not f.name.startswith("_")]
+        return {key: parameters.with_names(self, key, getattr(self, key)) for key in keys}
+
+    def address(self, name: str) -> str:
+        """The full address that a user's name stands for, such as a bus id for that bus's load."""
+        return name
+
+    # Solving.
+
+    def find(self) -> Candidate:
+        """Solve the conditions from nothing, as reliably as possible."""
+        raise NotImplementedError
+
+    def settle(self, point: PyTree) -> Settlement:
+        """Outputs at a point that `find` gave, differentiable in the market's leaves."""
+        raise NotImplementedError
+
+    def challenge(self, point: PyTree) -> Replies | None:
+        """The deviation search, or None where the conditions prove the answer."""
+        return self.respond(self.settle(point).bids)
+
+    def clear(self, bids: PyTree) -> Mapping[str, Array]:
+        """Outputs at any bids; NaN if the market does not clear at them."""
+        raise InputError(f"{type(self).__name__} has no strategic players, so it takes no bids")
+
+    def respond(self, bids: PyTree) -> Replies:
+        """Every strategic player's global best reply, from payoffs and clearing rules alone."""
+        raise InputError(f"{type(self).__name__} has no strategic players, so it takes no bids")
+
+    def read_bids(self, bids: Any) -> PyTree:
+        """A user's bids, checked and converted to the form of `Settlement.bids`."""
+        return bids
+
+    def payoff_curves(self, bids: PyTree) -> Sequence[PayoffCurve]:
+        """Each player's payoff around its bid, for plots. Not traced."""
+        return ()
+
+    # Speed in sweeps. All optional.
+
+    def lanes(self) -> int:
+        """How many points a sweep solves side by side. Costly markets want few, or 1."""
+        return 64
+
+    def has_warm_start(self) -> bool:
+        """Whether sweeps use `refine`. Then it, `settle` and `rules` must also work with lanes.
+
+        With lanes, every leaf has one more axis, the last, of length `lanes()` or 1; a point has it
+        at full length. That layout vectorises on CPU where `vmap`'s, batch axis first, does not.
+        """
+        return False
+
+    def refine(self, point: PyTree) -> Candidate:
+        """Solve quickly from a neighbour's point. What is not solved goes to `find` afterwards."""
+        raise NotImplementedError
+
+    def solve_rows(
+        self, columns: Mapping[parameters.Slot, np.ndarray], size: int, request: Request
+    ) -> Rows | None:
+        """Solve a chunk of a sweep in the market's own way, or return None for the usual one.
+
+        It runs on the host, perhaps in several threads at once, and must give the same answer for
+        the same chunk. Each column has `size` entries on its first axis, not yet checked against
+        the domain. Points left NOT_CONVERGED are solved again in the usual way.
+        """
+        return None
+
+    def chunk_size(self) -> int:
+        """The most points in one chunk of a sweep: the unit of progress, resuming and workers."""
+        return self.lanes() * 64
+
+
+def _with_key_errors(init: Any) -> Any:
+    """`init`, raising InputError and not TypeError for an unknown or missing study key."""
+    signature = inspect.signature(init)
+    known = list(signature.parameters)[1:]
+
+    @functools.wraps(init)
+    def checked(self: Market, *args: Any, **keywords: Any) -> None:
+        for key in keywords:
+            if key not in known:
+                raise unknown(f"key of the {self.study_name} market", key, known)
+        try:
+            signature.bind(self, *args, **keywords)
+        except TypeError as error:
+            raise InputError(f"the {self.study_name} market: {error}") from None
+        init(self, *args, **keywords)
+
+    return checked

@@ -1,0 +1,168 @@
+"""Addresses such as `subsidy`, `demand.std`, `cost[2]` and `demand.CT`: reading and writing."""
+
+import re
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from diffmarket.engine import domain
+from diffmarket.engine.inputs import numbers
+from diffmarket.engine.leaves import AddressBook
+from diffmarket.engine.records import Axis, Quantity
+from diffmarket.errors import InputError, unknown
+
+if TYPE_CHECKING:
+    from diffmarket.engine.market import Market
+
+M = TypeVar("M", bound="Market")
+_INDEXED = re.compile(r"(.+)\[\s*(-?\d+(?:\s*,\s*-?\d+)*)\s*\]")
+
+
+class Slot(NamedTuple):
+    """A real parameter: all or part of the leaf at `position`, whose own address is `leaf`."""
+
+    leaf: str
+    position: int
+    entry: tuple[int, ...]
+    shape: tuple[int, ...]
+
+
+class Resolver:
+    """Resolves many addresses of one market."""
+
+    def __init__(self, market: "Market") -> None:
+        self.market = market
+        self.book = AddressBook(market)
+        self._labels: dict[str, dict[str, int]] = {}
+
+    def find(self, name: str) -> Slot | None:
+        """The slot of a real parameter, or None if `name` is not one."""
+        address = self.market.address(name)
+        if address in self.book.leaves:
+            return self._slot(address, ())
+        indexed = _INDEXED.fullmatch(address)
+        if indexed and (leaf := self.market.address(indexed[1])) in self.book.leaves:
+            return self._slot(leaf, tuple(int(i) for i in indexed[2].split(",")))
+        for leaf in self.book.leaves:
+            if address.startswith(leaf + "."):
+                return self._slot(leaf, (self._position(leaf, address[len(leaf) + 1 :]),))
+        return None
+
+    def slot(self, name: str) -> Slot:
+        """The slot of a real parameter."""
+        if not isinstance(name, str):
+            raise InputError(f"a parameter is named by a string, not by {name!r}")
+        if slot := self.find(name):
+            return slot
+        if name in self.choices():
+            raise InputError(f"{name} is not a real number in this market, so it has no derivative")
+        raise unknown("parameter", name, self.book.leaves)
+
+    def choices(self) -> list[str]:
+        """The addresses that are not real numbers: counts, choices and keys left unset."""
+        keys = _dotted(self.market.keywords(), self.book.leaves)
+        return [key for key in keys if self.market.address(key) not in self.book.leaves]
+
+    def require_choice(self, name: str) -> None:
+        if name not in (choices := self.choices()):
+            raise unknown("parameter", name, [*self.book.leaves, *choices])
+
+    def describe(self, slot: Slot) -> tuple[str, dict[str, Axis]]:
+        """A slot's unit and labelled dimensions."""
+        axes = list(self.book.axes(slot.leaf).items())[len(slot.entry) :]
+        return self.market.inputs().get(slot.leaf, Quantity()).unit, dict(axes)
+
+    def _position(self, leaf: str, label: str) -> int:
+        if leaf not in self._labels:
+            first = next(iter(self.book.axes(leaf).values()), None)
+            if first is None or not first.keyed:
+                hint = f"; address its entries as {leaf}[0]" if first else ""
+                raise InputError(f"{leaf}.{label}: {leaf} has no named entries{hint}")
+            self._labels[leaf] = {str(known): i for i, known in enumerate(first.labels)}
+        if label not in self._labels[leaf]:
+            raise unknown(f"entry of {leaf}", label, self._labels[leaf])
+        return self._labels[leaf][label]
+
+    def _slot(self, leaf: str, entry: tuple[int, ...]) -> Slot:
+        position, value = self.book.leaves[leaf]
+        shape = np.shape(value)
+        inside = all(-n <= i < n for i, n in zip(entry, shape, strict=False))
+        if len(entry) > len(shape) or not inside:
+            size = f"has shape {list(shape)}, counted from 0" if shape else "is a single number"
+            raise InputError(f"{leaf}{list(entry)} does not exist: {leaf} {size}")
+        entry = tuple(i % n for i, n in zip(entry, shape, strict=False))
+        return Slot(leaf, position, entry, shape[len(entry) :])
+
+
+def get(market: "Market", slot: Slot) -> Any:
+    leaf = jax.tree.leaves(market)[slot.position]
+    return leaf[slot.entry] if slot.entry else leaf
+
+
+def put(market: M, values: Iterable[tuple[Slot, Any]]) -> M:
+    """The market with other values in some slots. Traceable; the domain is not checked."""
+    leaves, layout = jax.tree.flatten(market)
+    for slot, value in values:
+        leaf = jnp.asarray(leaves[slot.position])
+        whole = not slot.entry
+        leaves[slot.position] = (
+            jnp.broadcast_to(value, leaf.shape) if whole else leaf.at[slot.entry].set(value)
+        )
+    return jax.tree.unflatten(layout, leaves)
+
+
+def replace(market: M, changes: Mapping[str, Any]) -> M:
+    """The market with real parameters, counts or choices changed, and checked as a whole."""
+    resolver = Resolver(market)
+    real, rebuilt = [], {}
+    for name, value in changes.items():
+        slot = resolver.find(name)
+        if slot is None:
+            resolver.require_choice(name)
+            rebuilt[name] = value
+        elif not slot.entry and isinstance(value, Mapping):
+            rebuilt[slot.leaf] = value
+        elif (array := numbers(name, value)).shape in ((), slot.shape):
+            real.append((slot, array))
+        elif slot.entry:
+            raise InputError(f"{name} must have shape {list(slot.shape)}, not {list(array.shape)}")
+        else:
+            rebuilt[slot.leaf] = array
+    with jax.ensure_compile_time_eval():
+        market = put(market, real)
+    if not rebuilt:
+        domain.check(market)
+        return market
+    keywords = market.keywords()
+    for name, value in rebuilt.items():
+        keywords = assign(keywords, name, value)
+    return type(market)(**keywords)
+
+
+def assign(table: Mapping[str, Any] | None, address: str, value: Any) -> dict[str, Any]:
+    """A copy of nested tables with the entry at a dotted address set."""
+    table = dict(table or {})
+    head, _, rest = address.partition(".")
+    return table | {head: assign(table.get(head), rest, value) if rest else value}
+
+
+def with_names(market: "Market", key: str, value: Any) -> Any:
+    """A list of participants as the table of names it was given as; anything else as it is."""
+    if getattr(value, "ndim", 0) != 1:
+        return value
+    dims = market.inputs().get(key, Quantity()).dims
+    axis = market.axes()[dims[0]] if dims else None
+    if axis and axis.keyed and all(isinstance(label, str) for label in axis.labels):
+        return dict(zip(axis.labels, domain.on_host(value), strict=True))
+    return value
+
+
+def _dotted(table: Mapping[str, Any], skip: Mapping[str, Any], prefix: str = "") -> Iterable[str]:
+    for key, value in table.items():
+        address = f"{prefix}{key}"
+        yield address
+        if isinstance(value, Mapping) and address not in skip:
+            yield from _dotted(value, skip, address + ".")

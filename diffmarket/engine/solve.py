@@ -1,0 +1,162 @@
+"""`solve`, `clear` and `best_response`, for any market."""
+
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from diffmarket.engine import domain
+from diffmarket.engine.group import Group
+from diffmarket.engine.market import Market
+from diffmarket.engine.records import Candidate, Replies
+from diffmarket.engine.result import Deviation, Legend, Outcome, Result
+from diffmarket.engine.status import Code, Status, is_answer
+from diffmarket.errors import InputError
+from diffmarket.solvers.implicit import gate
+
+M = TypeVar("M", bound=Market)
+
+
+class Verdict(NamedTuple):
+    """A candidate after the deviation search, or without it."""
+
+    candidate: Candidate
+    regret: Array
+    deviation: Deviation | None = None
+
+
+def solve(market: Market, *, verify: bool = True) -> Result:
+    """The market's equilibrium. Composes with `jit`, `vmap`, `grad`, `jacfwd` and `hessian`.
+
+    `verify=False` skips the deviation search, and the best status is then `unverified`.
+    """
+    market = prepared(market)
+    return settle(market, judge(market, verify))
+
+
+def clear(market: Market, bids: Any) -> Outcome:
+    """The outputs at any bids, equilibrium or not. `bids` has the form of `result.bids`."""
+    market = prepared(market)
+    return _clear(market, market.read_bids(bids))
+
+
+def best_response(market: Market, bids: Any) -> Replies:
+    """Each player's global best reply to the others' bids, and what it gains by it."""
+    market = prepared(market)
+    return _respond(*_frozen((market, market.read_bids(bids))))
+
+
+def prepared(market: M) -> M:
+    """The market with float64 leaves, so that a Python number put in one compiles nothing new."""
+    if not isinstance(market, Market):
+        hint = ": pass its .market" if hasattr(market, "market") else ""
+        raise InputError(f"expected a market, not {type(market).__name__}{hint}")
+
+    def strong(leaf: Any) -> Any:
+        if isinstance(leaf, int | float) or getattr(leaf, "weak_type", False):
+            return jnp.asarray(leaf, jnp.float64)
+        return leaf
+
+    return jax.tree.map(strong, market)
+
+
+def judge(market: Market, verify: bool) -> Verdict:
+    """Find a candidate and, if asked, challenge it. The steps compile apart, to be shared."""
+    market = _frozen(market)
+    verdict = find(market)
+    return challenge(market, verdict) if verify else verdict
+
+
+def _frozen(tree: PyTree) -> PyTree:
+    traced = jax.core.Tracer
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if isinstance(x, traced) else x, tree)
+
+
+@jax.jit
+def find(market: Market) -> Verdict:
+    point, code, reason, detail = market.find()
+    broken = domain.first_broken(market)
+    code = jnp.where(broken > 0, Code.INVALID, code).astype(jnp.int8)
+    reason = jnp.where(broken > 0, broken, reason).astype(jnp.int32)
+    detail = tuple(jnp.asarray(number, float) for number in detail)
+    return Verdict(Candidate(point, code, reason, detail), jnp.full((), jnp.nan, float))
+
+
+@jax.jit
+def challenge(market: Market, verdict: Verdict) -> Verdict:
+    candidate = verdict.candidate
+    replies = market.challenge(candidate.point)
+    stands = candidate.code == Code.UNVERIFIED
+    regret, deviation = jnp.zeros(()), None
+    if replies is not None and replies.players:
+        worst = jnp.argmax(replies.gain / replies.scale)
+        bid, gain = _only(stands, (replies.reply[worst], replies.gain[worst]))
+        regret, deviation = replies.regret, Deviation(replies.players, worst, bid, gain)
+    # A search that gave NaN has shown nothing either way.
+    searched = jnp.select(
+        [regret <= market.tolerance, regret > market.tolerance],
+        [Code.SOLVED, Code.DEVIATION],
+        Code.NOT_CONVERGED,
+    )
+    code = jnp.where(stands, searched, candidate.code).astype(jnp.int8)
+    return Verdict(candidate._replace(code=code), _only(stands, regret), deviation)
+
+
+def settle(market: Market, verdict: Verdict) -> Result:
+    """The result at a verdict: the only differentiable step."""
+    result = _settle(market, verdict.candidate)
+    return Result(**vars(result) | {"regret": verdict.regret, "deviation": verdict.deviation})
+
+
+@jax.jit
+def _settle(market: Market, candidate: Candidate) -> Result:
+    answered = is_answer(candidate.code)
+    settlement = gate(market, answered).settle(candidate.point)
+    outputs = Group({name: settlement.outputs[name] for name in market.outputs()})
+
+    def marks(flags: Any) -> Group:
+        return Group({key: answered & jnp.asarray(flag) for key, flag in flags.items()})
+
+    return Result(
+        outputs=_only(answered, outputs),
+        bids=_only(answered, settlement.bids),
+        _legend=_legend(market),
+        status=Status(jnp.asarray(candidate.code)),
+        regret=jnp.full((), jnp.nan, float),
+        deviation=None,
+        kink=answered & jnp.asarray(settlement.kink),
+        jump=answered & jnp.asarray(settlement.jump),
+        _not_unique=marks(settlement.not_unique),
+        _notes=marks(settlement.notes),
+        _reason=jnp.asarray(candidate.reason),
+        _detail=tuple(map(jnp.asarray, candidate.detail)),
+    )
+
+
+@jax.jit
+def _clear(market: Market, bids: PyTree) -> Outcome:
+    valid = domain.first_broken(market) == 0
+    cleared = gate(market, valid).clear(gate(bids, valid))
+    outputs = Group({name: cleared[name] for name in market.outputs() if name in cleared})
+    return Outcome(_only(valid, outputs), bids, _legend(market, outputs))
+
+
+@jax.jit
+def _respond(market: Market, bids: PyTree) -> Replies:
+    return _only(domain.first_broken(market) == 0, market.respond(bids))
+
+
+def _only(keep: Any, tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.where(keep, leaf, jnp.nan).astype(float), tree)
+
+
+def _legend(market: Market, names: Any = None) -> Legend:
+    return Legend(
+        market=market.study_name,
+        quantities=tuple(item for item in market.outputs().items() if not names or item[0] in names),
+        axes=tuple(market.axes().items()),
+        evidence=market.evidence(),
+        reasons=market.reasons,
+        rules=tuple(f"{rule.address} must {rule.demand}" for rule in domain.all_rules(market)),
+    )

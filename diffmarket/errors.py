@@ -1,0 +1,22 @@
+"""The one exception type for bad input."""
+
+import difflib
+from collections.abc import Iterable
+
+_MOST_LISTED = 24
+
+
+class InputError(ValueError):
+    """Bad input. The message names the cause."""
+
+
+def unknown(kind: str, name: object, known: Iterable[object]) -> InputError:
+    """The error for a name that is not among `known`, with the nearest one suggested."""
+    names = [str(option) for option in known]
+    lowered = {option.lower(): option for option in names}
+    nearest = difflib.get_close_matches(str(name).strip().lower(), lowered, n=1)
+    hint = f" Did you mean {lowered[nearest[0]]!r}?" if nearest else ""
+    listed = ", ".join(names[:_MOST_LISTED]) or "none"
+    if len(names) > _MOST_LISTED:
+        listed += f" and {len(names) - _MOST_LISTED} more"
+    return InputError(f"unknown {kind} {str(name)!r}.{hint} Known: {listed}.")

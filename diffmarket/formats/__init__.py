@@ -1,0 +1,1 @@
+"""File formats as plain tables and arrays. Nothing here knows any market."""

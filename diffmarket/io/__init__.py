@@ -1,0 +1,1 @@
+"""Study files, operator exports and result stores."""

@@ -11,11 +11,19 @@ _jax.config.update("jax_enable_x64", True)
 
 from diffmarket.engine.solve import best_response, clear, solve
 from diffmarket.errors import InputError
+from diffmarket.markets import Flexible, Nodal, Renewables, TwoStage, VirtualBidding
+from diffmarket.markets.game import Game
 
 __version__ = _version("diffmarket")
 
 __all__ = [
+    "Flexible",
+    "Game",
     "InputError",
+    "Nodal",
+    "Renewables",
+    "TwoStage",
+    "VirtualBidding",
     "best_response",
     "clear",
     "solve",

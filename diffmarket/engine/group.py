@@ -34,7 +34,9 @@ class Group(Mapping[str, Any]):
         return object.__getattribute__(self, name)
 
     def __getattr__(self, name: str) -> Any:
-        raise AttributeError(f"no entry {name!r}; there are: {', '.join(vars(self).get('_entries', ()))}")
+        raise AttributeError(
+            f"no entry {name!r}; there are: {', '.join(vars(self).get('_entries', ()))}"
+        )
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("a Group is read-only")

@@ -154,7 +154,9 @@ def _only(keep: Any, tree: PyTree) -> PyTree:
 def _legend(market: Market, names: Any = None) -> Legend:
     return Legend(
         market=market.study_name,
-        quantities=tuple(item for item in market.outputs().items() if not names or item[0] in names),
+        quantities=tuple(
+            item for item in market.outputs().items() if not names or item[0] in names
+        ),
         axes=tuple(market.axes().items()),
         evidence=market.evidence(),
         reasons=market.reasons,

@@ -1,8 +1,12 @@
-"""The markets, by the name that a study file gives them."""
+"""The markets that a study file can name. `Game` is not one: its payoffs are code."""
 
 from diffmarket.engine.market import Market
+from diffmarket.markets.flexible import Flexible
+from diffmarket.markets.nodal import Nodal
+from diffmarket.markets.renewables import Renewables
+from diffmarket.markets.two_stage import TwoStage
+from diffmarket.markets.virtual_bidding import VirtualBidding
 
-_CLASSES: list[type[Market]] = [
-]
-
-MARKETS = {market.study_name: market for market in _CLASSES}
+MARKETS: dict[str, type[Market]] = {
+    market.study_name: market for market in (TwoStage, Flexible, Renewables, Nodal, VirtualBidding)
+}

@@ -19,7 +19,10 @@ def solve_small(matrix: Sequence[Sequence[Any]], rhs: Sequence[Any]) -> list[Arr
             swap = abs(rows[i][k]) > abs(rows[k][k])
             for j in range(k, size + 1):
                 upper, lower = rows[k][j], rows[i][j]
-                rows[k][j], rows[i][j] = jnp.where(swap, lower, upper), jnp.where(swap, upper, lower)
+                rows[k][j], rows[i][j] = (
+                    jnp.where(swap, lower, upper),
+                    jnp.where(swap, upper, lower),
+                )
         pivots.append(1 / rows[k][k])
         for i in range(k + 1, size):
             factor = rows[i][k] * pivots[k]

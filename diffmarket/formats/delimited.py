@@ -1,0 +1,160 @@
+"""Text tables: commas, semicolons, tabs or bars between cells."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+
+from diffmarket.errors import InputError
+from diffmarket.formats.cells import HEADER_ROWS, Cells, header_index, is_number, require_shape
+from diffmarket.formats.text import MEBIBYTE, decode
+
+_DELIMITERS = "\t;|,"  # on a tie the comma loses, since it also occurs inside numbers
+_NO_DELIMITER = "\x1f"
+_LINE = re.compile(rb"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
+_END = "\0"
+
+
+def read_delimited(content: bytes, source: str) -> Cells:
+    if not content.isascii() or b"\0" in content or content.endswith(b"\x1a"):
+        content = decode(content, source).encode()
+    lines = _first_lines(content)
+    declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0]) if lines else None  # Excel's hint
+    sample = ["\n", *lines[1:]] if declared else lines
+    delimiter = declared[1] if declared else _delimiter(sample, source)
+
+    first = list(_records(sample, delimiter, source))
+    index = header_index([cells for cells, _ in first], source)
+    header, header_lines = first[index]
+    start = sum(len(line.encode()) for line in lines[:header_lines])
+    require_shape(content.count(b"\n") or content.count(b"\r"), len(header), source)
+
+    quotes = content.count(b'"', start) if b'"' in content else 0
+    regular = len(header) > 1 and quotes % 2 == 0
+    columns = _parse_regular(content, start, delimiter, len(header), quotes > 0) if regular else []
+    if columns:
+        rows = np.arange(len(columns[0])) + header_lines + 1
+    else:
+        body = io.StringIO(content[start:].decode(), newline="")
+        columns, rows = _parse_ragged(body, delimiter, header, header_lines, source)
+    commas = quotes > 0 if delimiter == "," else content.find(b",", start) >= 0
+    return Cells(header, columns, rows, delimiter.replace(_NO_DELIMITER, ""), commas)
+
+
+def _first_lines(content: bytes) -> list[str]:
+    lines, filled = [], 0
+    for match in _LINE.finditer(content):
+        lines.append(match[0].decode())
+        filled += bool(lines[-1].strip(f" \r\n{_DELIMITERS}"))
+        if filled == HEADER_ROWS:
+            break
+    return lines
+
+
+def _records(
+    lines: Iterable[str], delimiter: str, source: str, above: int = 0
+) -> Iterator[tuple[list[str], int]]:
+    """Each record with the number of its last line."""
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    line = above
+    try:
+        for cells in reader:
+            line = above + reader.line_num
+            yield cells, line
+    except csv.Error:
+        raise InputError(
+            f"{source}, row {line + 1}: a cell is longer than {csv.field_size_limit():,} "
+            "characters. Is a quotation mark left open?"
+        ) from None
+
+
+def _delimiter(lines: list[str], source: str) -> str:
+    """The delimiter that cuts the most lines into the same number of cells."""
+
+    def rows_agreeing(delimiter: str) -> int:
+        try:
+            widths = Counter(len(cells) for cells, _ in _records(lines, delimiter, source))
+        except InputError:
+            return 0
+        return max((rows for width, rows in widths.items() if width > 1), default=0)
+
+    filled = [line.strip() for line in lines if line.strip()]
+    scores = {mark: rows_agreeing(mark) for mark in _DELIMITERS if any(mark in x for x in lines)}
+    best = max(scores, key=scores.__getitem__, default=",")
+    if best != ",":
+        return best
+    # A name above lines such as 1,5 heads one column with decimal commas.
+    numbers = next((i for i, line in enumerate(filled) if is_number(line)), 0)
+    if numbers and "," not in filled[numbers - 1]:
+        below = filled[numbers:]
+        if all(is_number(line) or "," not in line for line in below):
+            return _NO_DELIMITER
+    return ","
+
+
+def _parse_regular(
+    content: bytes, start: int, delimiter: str, width: int, quoted: bool
+) -> list[pa.ChunkedArray]:
+    """The columns by Arrow's parser, or none if some row has another width."""
+    names = [str(place) for place in range(width)]
+    try:
+        return pyarrow.csv.read_csv(
+            pa.BufferReader(pa.py_buffer(content).slice(start)),
+            pyarrow.csv.ReadOptions(column_names=names, block_size=16 * MEBIBYTE),
+            pyarrow.csv.ParseOptions(
+                delimiter=delimiter, newlines_in_values=quoted, ignore_empty_lines=False
+            ),
+            pyarrow.csv.ConvertOptions(
+                column_types=dict.fromkeys(names, pa.string()), check_utf8=False
+            ),
+        ).columns
+    except pa.ArrowInvalid:
+        return []
+
+
+def _parse_ragged(
+    lines: Iterable[str], delimiter: str, header: list[str], above: int, source: str
+) -> tuple[list[pa.ChunkedArray], np.ndarray]:
+    """The columns and row numbers, forgiving stray delimiters at the ends of lines."""
+    width = len(header)
+    named = max(place for place, name in enumerate(header) if name.strip()) + 1
+    rows = []
+
+    def checked() -> Iterator[list[str]]:
+        row = above + 1
+        for cells, last in _records(chain(lines, [_END]), delimiter, source, above):
+            if cells == [_END]:
+                return
+            if cells and cells[-1].endswith(_END):
+                raise InputError(f"{source}, row {row}: a quotation mark is never closed")
+            if any(cell.strip() for cell in cells):
+                if len(cells) < named or any(cell.strip() for cell in cells[width:]):
+                    raise _wrong_width(cells, header[:named], delimiter, f"{source}, row {row}")
+                rows.append(row)
+                yield cells[:width] + [""] * (width - len(cells))
+            row = last + 1
+
+    records = checked()
+    chunks: list[list[pa.Array]] = [[] for _ in header]
+    while block := list(islice(records, 1 + 1_000_000 // width)):
+        for column, cells in zip(chunks, zip(*block, strict=True), strict=True):
+            column.append(pa.array(cells, pa.string()))
+    return [pa.chunked_array(column, pa.string()) for column in chunks], np.array(rows, int)
+
+
+def _wrong_width(cells: list[str], header: list[str], delimiter: str, where: str) -> InputError:
+    counts = f"the row has {len(cells)} and the header {len(header)}"
+    if len(cells) < len(header):
+        return InputError(
+            f"{where}, column {header[len(cells)].strip()!r}: a cell is missing ({counts})"
+        )
+    hint = " A number or a name with a comma in it needs quotation marks." * (delimiter == ",")
+    return InputError(
+        f"{where}: too many cells after column {header[-1].strip()!r} ({counts}).{hint}"
+    )

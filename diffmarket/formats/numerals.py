@@ -1,0 +1,48 @@
+"""Numbers as people write them: either decimal mark, and digits in groups."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+_GROUPING = "[ '’\u00a0\u2009\u202f]"
+
+
+def _pattern(decimal: str, thousands: str) -> str:
+    # Groups of two before the last are the Indian style: 12,34,567.
+    grouped = [
+        rf"[1-9]\d{{0,2}}(?:{mark}\d{{3}})+|[1-9]\d?(?:{mark}\d\d)+{mark}\d{{3}}"
+        for mark in (f"[{thousands}]", _GROUPING)
+    ]
+    whole = "|".join([r"\d+", *grouped])
+    return rf"^[+-]?(?:(?:{whole})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?$"
+
+
+PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+"""What a number looks like, by its decimal mark."""
+
+
+def tidy(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Trimmed cells without a spreadsheet's dress: ($5.00) and −$5.00 become -5.00."""
+    cells = pc.replace_substring(cells, "−", "-")
+    cells = pc.replace_substring_regex(cells, r"^(?:\$\s*)?\((.*\d)\)$", r"-\1")
+    return pc.replace_substring_regex(cells, r"^([+-]?)\$\s*", r"\1")
+
+
+def fits(cells: pa.ChunkedArray, mark: str) -> np.ndarray:
+    """Which cells are numbers if `mark` is the decimal mark."""
+    return pc.match_substring_regex(cells, PATTERNS[mark]).to_numpy()
+
+
+def marks_shown(cells: pa.ChunkedArray) -> dict[str, int]:
+    """Each decimal mark that some cell needs in order to be a number, with the first such cell."""
+    point, comma = fits(cells, "."), fits(cells, ",")
+    needs = {".": point & ~comma, ",": comma & ~point}
+    return {mark: int(rows.argmax()) for mark, rows in needs.items() if rows.any()}
+
+
+def convert(cells: pa.ChunkedArray, mark: str) -> np.ndarray:
+    """The cells' values, with NaN for those that are not numbers."""
+    plain = pc.replace_substring_regex(cells, rf"[^0-9eE+\-{mark}]", "")
+    plain = pc.if_else(fits(cells, mark), pc.replace_substring(plain, mark, "."), "nan")
+    endless = pc.match_substring_regex(cells, r"(?i)^[+-]?inf(inity)?$")
+    return pc.cast(pc.if_else(endless, cells, plain), pa.float64()).to_numpy()

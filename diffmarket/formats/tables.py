@@ -1,0 +1,269 @@
+"""The one table reader: CSV and its relatives, xlsx and Parquet, as people really save them."""
+
+import os
+import re
+from collections import Counter
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from diffmarket.errors import InputError, unknown
+from diffmarket.formats import numerals
+from diffmarket.formats.cells import Cells, is_number, require_shape
+from diffmarket.formats.delimited import read_delimited
+from diffmarket.formats.text import MEBIBYTE, read_bytes, require_size
+from diffmarket.formats.workbook import Workbook
+
+MOST_TABLE_BYTES = 8192 * MEBIBYTE
+
+# The apostrophe that keeps a name from being a formula in a spreadsheet.
+_GUARD = r"^'('*[=+\-@])"
+_OTHER_FORMATS = {
+    b"\xd0\xcf\x11\xe0": "an xls or password-protected workbook: save it as plain xlsx or CSV",
+    b"\x1f\x8b": "compressed with gzip: unpack it first",
+    b"%PDF": "a PDF document, not a table",
+}
+
+
+class Table:
+    """Named columns of equal length. Every error names the file, the row and the column."""
+
+    def __init__(self, cells: Cells, source: str) -> None:
+        self.path = Path(source)
+        self.source = source
+        self._delimiter, self._commas = cells.delimiter, cells.commas
+        columns, self._rows = _without_blank_rows(cells.columns, cells.rows)
+        names = [re.sub(_GUARD, r"\1", name.strip()) for name in cells.header]
+        for name, count in Counter(filter(None, names)).items():
+            if count > 1:
+                raise InputError(f"{source}: the header names column {name!r} {count} times")
+        self._cells = {name: column for name, column in zip(names, columns, strict=True) if name}
+        self.columns = list(self._cells)
+        for place, (name, column) in enumerate(zip(names, columns, strict=True)):
+            if not name and not (place == 0 and _counts_rows(column)):
+                self._require_empty(column, place)
+        if not len(self):
+            raise InputError(f"{source} has a header but no rows")
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def find(self, name: str) -> str | None:
+        """The column of that name, ignoring letter case and spaces."""
+        if name in self._cells:
+            return name
+        matches = self._by_key.get(_key(name), [])
+        if len(matches) > 1:
+            raise InputError(f"{self.source}: {name!r} could be any of the columns {matches}")
+        return matches[0] if matches else None
+
+    def row_number(self, index: int) -> int:
+        """Where row `index` stands in the file, counting from 1 as an editor does."""
+        return int(self._rows[index])
+
+    def error(self, index: int, column: str, cause: str) -> InputError:
+        """The error for one cell."""
+        row = self.row_number(index)
+        return InputError(f"{self.source}, row {row}, column {self._name(column)!r}: {cause}")
+
+    def texts(self, column: str, *, allow_empty: bool = False) -> list[str]:
+        """A column as text, without the spaces around it."""
+        codes, distinct = self.categories(column, allow_empty=allow_empty)
+        return np.array(distinct, object)[codes].tolist()
+
+    def categories(self, column: str, *, allow_empty: bool = False) -> tuple[np.ndarray, list[str]]:
+        """Each row's index into a column's distinct texts, and those texts in order of arrival."""
+        encoded = pc.dictionary_encode(_strings(self._cells[self._name(column)])).combine_chunks()
+        texts = pc.replace_substring_regex(_trimmed(encoded.dictionary), _GUARD, r"\1")
+        merged = pc.dictionary_encode(texts)
+        codes = merged.indices.to_numpy()[encoded.indices.to_numpy()]
+        distinct = merged.dictionary.to_pylist()
+        if not allow_empty and "" in distinct:
+            raise self.error(
+                int(np.argmax(codes == distinct.index(""))), column, "the cell is empty"
+            )
+        return codes, distinct
+
+    def numbers(self, column: str, *, finite: bool = True) -> np.ndarray:
+        """A column as floats. With `finite=False`, empty cells, NaN and infinities may stand."""
+        cells = self._cells[self._name(column)]
+        values = self._plain_numbers(cells)
+        if values is None:
+            tidy = numerals.tidy(_trimmed(_strings(cells)))
+            values = numerals.convert(tidy, self._decimal_mark(tidy, column))
+        suspects = np.flatnonzero(~np.isfinite(values))
+        if suspects.size:
+            texts = _trimmed(_strings(cells.take(suspects)))
+            excused = pc.match_substring_regex(texts, r"(?i)^(|nan|[+-]?inf(inity)?)$").to_numpy()
+            if finite or not excused.all():
+                first = 0 if finite else int(excused.argmin())
+                text = texts[first].as_py()
+                kind = "a finite number" if np.isinf(values[suspects[first]]) else "a number"
+                cause = f"{text[:60]!r} is not {kind}" if text else "the cell is empty"
+                raise self.error(suspects[first], column, cause)
+        return values if values.flags.writeable else values.copy()
+
+    def _plain_numbers(self, cells: pa.ChunkedArray) -> np.ndarray | None:
+        """The fast path, for stored numbers and for text in which a point can only be decimal."""
+        if pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type):
+            return pc.cast(cells, pa.float64(), safe=False).to_numpy()
+        try:
+            values = pc.cast(_strings(cells), pa.float64()).to_numpy()
+        except pa.ArrowInvalid:
+            return None
+        if self._delimiter == ";" or self._commas:
+            size = np.abs(values)
+            could_be_thousands = (size >= 1) & (size < 1000) & (size == np.round(size, 3))
+            if not np.any(~could_be_thousands & (size != np.floor(size))):
+                return None
+        return values
+
+    def _decimal_mark(self, cells: pa.ChunkedArray, column: str) -> str:
+        """The mark that the column shows, or else the rest of the file, or else the delimiter."""
+        shown = numerals.marks_shown(cells)
+        if len(shown) == 2:
+            first, second = sorted(shown.values())
+            raise self.error(
+                second,
+                column,
+                f"{cells[second].as_py()!r} has another decimal mark than "
+                f"{cells[first].as_py()!r} in row {self.row_number(first)}",
+            )
+        if shown:
+            return next(iter(shown))
+        doubtful = numerals.fits(cells, ".") & pc.match_substring_regex(cells, "[.,]").to_numpy()
+        if not doubtful.any():
+            return "."
+        if len(self._marks_shown) == 1:
+            return next(iter(self._marks_shown))
+        index = int(doubtful.argmax())
+        text = cells[index].as_py()
+        used = {mark for mark in ".," if pc.any(pc.match_substring(cells, mark)).as_py()}
+        if not self._marks_shown:
+            if self._delimiter == ";" and "," in used:
+                return ","
+            if self._delimiter == "," or (self._delimiter != ";" and used == {"."}):
+                return "."
+        whole, decimal = re.sub("[.,]", "", text), text.replace(",", ".")
+        raise self.error(
+            index,
+            column,
+            f"{text!r} is ambiguous: it could be {whole} or {decimal}. "
+            f"Write {whole} or {text}0, whichever is meant.",
+        )
+
+    @cached_property
+    def _marks_shown(self) -> set[str]:
+        texts = (cells for cells in self._cells.values() if pa.types.is_string(cells.type))
+        return {mark for c in texts for mark in numerals.marks_shown(numerals.tidy(_trimmed(c)))}
+
+    @cached_property
+    def _by_key(self) -> dict[str, list[str]]:
+        columns: dict[str, list[str]] = {}
+        for name in self.columns:
+            columns.setdefault(_key(name), []).append(name)
+        return columns
+
+    def _name(self, column: str) -> str:
+        name = self.find(column)
+        if name is None:
+            raise InputError(f"{self.source}: {unknown('column', column, self.columns)}")
+        return name
+
+    def _require_empty(self, column: pa.ChunkedArray, place: int) -> None:
+        filled = np.flatnonzero(~_blank(column))
+        if filled.size:
+            raise InputError(
+                f"{self.source}, row {self.row_number(filled[0])}, column {place + 1}: "
+                f"{str(column[filled[0]])[:60]!r} stands in a column that has no name in the header"
+            )
+
+
+def read_table(path: str | os.PathLike[str]) -> Table:
+    """The table in a file. Its content decides the format, whatever the suffix."""
+    return parse_table(read_bytes(path, MOST_TABLE_BYTES), str(path))
+
+
+def parse_table(content: bytes, source: str) -> Table:
+    """The table in a file's content; `source` names the file in errors."""
+    for signature, description in _OTHER_FORMATS.items():
+        if content.startswith(signature):
+            raise InputError(f"{source} is {description}")
+    if content.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        return Table(_only_sheet(Workbook(content, source)), source)
+    if content.startswith(b"PAR1") and b"\0" in content:
+        return Table(_read_parquet(content, source), source)
+    return Table(read_delimited(content, source), source)
+
+
+def _only_sheet(book: Workbook) -> Cells:
+    """The one sheet with numbers in it. Empty sheets and sheets of notes are passed over."""
+    filled = {name: rows for name in book.names if (rows := book.first_rows(name))}
+    names = [
+        name for name, rows in filled.items() if any(is_number(c) for row in rows for c in row)
+    ] or list(filled)
+    if not names:
+        raise InputError(f"{book.source} is empty")
+    if len(names) > 1:
+        raise InputError(f"{book.source} has tables on several sheets, {names}: save one by itself")
+    return book.cells(names[0])
+
+
+def _read_parquet(content: bytes, source: str) -> Cells:
+    import pyarrow.parquet
+
+    try:
+        file = pyarrow.parquet.ParquetFile(pa.BufferReader(content))
+        about = file.metadata
+        require_shape(about.num_rows, about.num_columns, source)
+        size = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
+        require_size(size, MOST_TABLE_BYTES, f"{source}, unpacked,")
+        names = [name for name in file.schema_arrow.names if not name.startswith("__index_level_")]
+        table = file.read(names)
+        columns = [
+            c if pa.types.is_integer(c.type) or pa.types.is_floating(c.type) else _strings(c)
+            for c in table.columns
+        ]
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(f"{source} is not a readable Parquet table: {error}") from error
+    return Cells(table.column_names, columns, np.arange(len(table)) + 1, ",", commas=False)
+
+
+def _key(name: str) -> str:
+    return "".join(name.split()).casefold()
+
+
+def _strings(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+    return pc.fill_null(pc.cast(cells, pa.string()), "")
+
+
+def _trimmed(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+    return pc.utf8_trim_whitespace(cells)
+
+
+def _blank(cells: pa.ChunkedArray) -> np.ndarray:
+    return pc.equal(_trimmed(_strings(cells)), "").to_numpy()
+
+
+def _without_blank_rows(
+    columns: list[pa.ChunkedArray], rows: np.ndarray
+) -> tuple[list[pa.ChunkedArray], np.ndarray]:
+    blank = np.arange(len(rows))
+    for column in columns:
+        blank = blank[_blank(column if len(blank) == len(rows) else column.take(blank))]
+        if not blank.size:
+            return columns, rows
+    kept = np.delete(np.arange(len(rows)), blank)
+    return [column.take(kept) for column in columns], rows[kept]
+
+
+def _counts_rows(column: pa.ChunkedArray) -> bool:
+    """Whether a column is the row counter that pandas and R write without a name."""
+    try:
+        values = pc.cast(column, pa.int64()).to_numpy()
+    except pa.ArrowInvalid:
+        return False
+    return bool(np.all(np.diff(values) == 1)) and values[:1].tolist() in ([0], [1])

@@ -9,8 +9,11 @@ import jax as _jax
 
 _jax.config.update("jax_enable_x64", True)
 
+from diffmarket.analysis.sensitivity import sensitivity
+from diffmarket.analysis.sweeps import sweep
 from diffmarket.engine.solve import best_response, clear, solve
 from diffmarket.errors import InputError
+from diffmarket.io.study import read_study
 from diffmarket.markets import Flexible, Nodal, Renewables, TwoStage, VirtualBidding
 from diffmarket.markets.game import Game
 
@@ -26,5 +29,8 @@ __all__ = [
     "VirtualBidding",
     "best_response",
     "clear",
+    "read_study",
+    "sensitivity",
     "solve",
+    "sweep",
 ]

@@ -1,6 +1,8 @@
 """A market's domain: an error for concrete numbers outside it, a status for traced ones."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -13,6 +15,19 @@ from diffmarket.errors import InputError
 
 if TYPE_CHECKING:
     from diffmarket.engine.market import Market
+
+
+_checking = ContextVar("checking", default=True)
+
+
+@contextmanager
+def unchecked() -> Iterator[None]:
+    """Let markets be built outside their domain, for sweeps that judge each point themselves."""
+    token = _checking.set(False)
+    try:
+        yield
+    finally:
+        _checking.reset(token)
 
 
 def on_host(tree: Any) -> Any:
@@ -31,6 +46,8 @@ def all_rules(market: "Market") -> Iterator[Rule]:
 
 def check(market: "Market") -> None:
     """Raise InputError for the first rule that concrete numbers break."""
+    if not _checking.get():
+        return
     market = on_host(market)
     with np.errstate(all="ignore"):
         for address, holds, demand in all_rules(market):

@@ -24,12 +24,12 @@ class AddressBook:
                 self.leaves[".".join(keys)] = position, leaf
 
     @cached_property
-    def _described(self) -> tuple[Any, Any]:
+    def described(self) -> tuple[Any, Any]:
         return self._market.inputs(), self._market.axes()
 
     def axes(self, address: str) -> dict[str, Axis]:
         """The labelled dimensions of a leaf; plain positions if the market names none."""
-        inputs, axes = self._described
+        inputs, axes = self.described
         shape = np.shape(self.leaves[address][1])
         dims = inputs.get(address, Quantity()).dims
         if len(dims) == len(shape):

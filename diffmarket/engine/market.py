@@ -62,6 +62,10 @@ class Market(eqx.Module):
 
     # Description.
 
+    @classmethod
+    def study_keys(cls) -> list[str]:
+        return list(inspect.signature(cls.__init__).parameters)[1:]
+
     def inputs(self) -> Mapping[str, Quantity]:
         """The unit and dimensions of each real parameter, by address."""
         return {}

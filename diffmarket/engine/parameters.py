@@ -70,10 +70,33 @@ class Resolver:
         if name not in (choices := self.choices()):
             raise unknown("parameter", name, [*self.book.leaves, *choices])
 
+    def spelling(self, header: str) -> str:
+        """The address that a table's header means, whatever its letter case and stray spaces."""
+        try:
+            if not self.find(header):
+                self.require_choice(header)
+            return header
+        except InputError:
+            known = [*self.book.leaves, *self.choices()]
+            for leaf in self.book.leaves:
+                first = next(iter(self.book.axes(leaf).values()), None)
+                if first and first.keyed:
+                    known += [f"{leaf}.{label}" for label in first.labels]
+            folded = _folded(header)
+            stem, index = (m[1], f"[{m[2]}]") if (m := _INDEXED.fullmatch(folded)) else (folded, "")
+            matches = [name + index for name in known if _folded(name) == stem]
+            if len(matches) != 1:
+                raise
+            self.find(matches[0])
+            return matches[0]
+
     def describe(self, slot: Slot) -> tuple[str, dict[str, Axis]]:
         """A slot's unit and labelled dimensions."""
         axes = list(self.book.axes(slot.leaf).items())[len(slot.entry) :]
-        return self.market.inputs().get(slot.leaf, Quantity()).unit, dict(axes)
+        return self.unit(slot), dict(axes)
+
+    def unit(self, slot: Slot) -> str:
+        return self.book.described[0].get(slot.leaf, Quantity()).unit
 
     def _position(self, leaf: str, label: str) -> int:
         if leaf not in self._labels:
@@ -89,12 +112,32 @@ class Resolver:
     def _slot(self, leaf: str, entry: tuple[int, ...]) -> Slot:
         position, value = self.book.leaves[leaf]
         shape = np.shape(value)
-        inside = all(-n <= i < n for i, n in zip(entry, shape, strict=False))
-        if len(entry) > len(shape) or not inside:
-            size = f"has shape {list(shape)}, counted from 0" if shape else "is a single number"
-            raise InputError(f"{leaf}{list(entry)} does not exist: {leaf} {size}")
-        entry = tuple(i % n for i, n in zip(entry, shape, strict=False))
-        return Slot(leaf, position, entry, shape[len(entry) :])
+        return Slot(leaf, position, _inside(leaf, entry, shape), shape[len(entry) :])
+
+
+def output_entry(market: "Market", name: str) -> tuple[str, tuple[int, ...]]:
+    """An output's name and the entry meant by `spread`, `profit[0]` or `payment.CT`."""
+    outputs, axes = market.outputs(), market.axes()
+    indexed = _INDEXED.fullmatch(str(name))
+    output, _, label = (indexed[1], "", "") if indexed else str(name).partition(".")
+    if output not in outputs:
+        raise unknown("output", output, outputs)
+    own = [axes[dim] for dim in outputs[output].dims]
+    if label:
+        labels = [str(known) for known in own[0].labels] if own and own[0].keyed else []
+        if label not in labels:
+            raise unknown(f"entry of {output}", label, labels)
+        return output, (labels.index(label),)
+    entry = tuple(int(i) for i in indexed[2].split(",")) if indexed else ()
+    return output, _inside(output, entry, tuple(len(axis.labels) for axis in own))
+
+
+def _inside(name: str, entry: tuple[int, ...], shape: tuple[int, ...]) -> tuple[int, ...]:
+    inside = all(-n <= i < n for i, n in zip(entry, shape, strict=False))
+    if len(entry) > len(shape) or not inside:
+        size = f"has shape {list(shape)}, counted from 0" if shape else "is a single number"
+        raise InputError(f"{name}{list(entry)} does not exist: {name} {size}")
+    return tuple(i % n for i, n in zip(entry, shape, strict=False))
 
 
 def get(market: "Market", slot: Slot) -> Any:
@@ -158,6 +201,10 @@ def with_names(market: "Market", key: str, value: Any) -> Any:
     if axis and axis.keyed and all(isinstance(label, str) for label in axis.labels):
         return dict(zip(axis.labels, domain.on_host(value), strict=True))
     return value
+
+
+def _folded(name: str) -> str:
+    return "".join(name.lower().split())
 
 
 def _dotted(table: Mapping[str, Any], skip: Mapping[str, Any], prefix: str = "") -> Iterable[str]:

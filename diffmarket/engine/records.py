@@ -56,7 +56,8 @@ class Settlement(NamedTuple):
     """The outputs at a candidate, the bids behind them, and marks that may be traced booleans.
 
     `not_unique` is keyed by output and `notes` by sentence. At a `kink` derivatives are one-sided;
-    at a `jump` there are none.
+    at a `jump` there are none. A `not_unique` mark with its output's own shape names entries, whose
+    derivatives are reported as NaN; a single mark on an array says only that some are not unique.
     """
 
     outputs: Mapping[str, Array]

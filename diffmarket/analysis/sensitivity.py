@@ -1,0 +1,147 @@
+"""`sensitivity`: the derivative of an output in a parameter, with its kinks marked."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import xarray as xr
+from jaxtyping import Array, PyTree
+
+from diffmarket.analysis import labels
+from diffmarket.analysis.jacobians import outputs_and_jacobians
+from diffmarket.engine.inputs import is_traced
+from diffmarket.engine.market import Market
+from diffmarket.engine.parameters import Resolver, Slot, output_entry
+from diffmarket.engine.solve import find, prepared, solve
+from diffmarket.engine.status import is_answer
+from diffmarket.errors import InputError
+
+# Relative distance of the probes that look for kinks. They only mark; no difference is taken.
+_STEP = 1e-6
+# Differences below this, in units of the output's size over the parameter's, are rounding.
+_NOISE = 1e-6
+# With more kinked entries than this, one probe serves them all, on either side of each.
+_MOST_PROBED_ALONE = 64
+
+
+def sensitivity(market: Market, *, of: str, wrt: str, verify: bool = True) -> xr.DataArray:
+    """The derivative of the output `of` in the parameter `wrt`, through the equilibrium.
+
+    The axes are those of `of`, then those of `wrt` with the prefix `wrt_`. The boolean coordinate
+    `kink` marks one-sided values: for a rise in the parameter where that has an answer, else for
+    a fall. Entries are NaN without an answer, on a jump, and where the output is not unique.
+    """
+    market = prepared(market)
+    if is_traced(market):
+        raise InputError("sensitivity needs concrete numbers; under jit, differentiate solve")
+    resolver = Resolver(market)
+    name, entry = output_entry(market, of)
+    slot = resolver.slot(wrt)
+    quantity, axes = market.outputs()[name], market.axes()
+    unit, inner = resolver.describe(slot)
+    dims = {dim: axes[dim] for dim in quantity.dims[len(entry) :]} | labels.with_respect_to(inner)
+    shape = tuple(len(axis.labels) for axis in dims.values())
+
+    result = solve(market, verify=verify)
+    values, kinks, notes = np.full(shape, np.nan), np.zeros(shape, bool), []
+    if result.status.answered:
+        # Outputs in the same unit set the scale, since a spread may be zero up to rounding.
+        alike = [result.outputs[key] for key, u in result.units.items() if u == quantity.unit]
+        size = max(np.nan_to_num(np.abs(x), posinf=0).max(initial=0) for x in map(np.array, alike))
+        values, kinks = (x.reshape(shape) for x in _Probe(market, name, entry, slot, size).run())
+    else:
+        notes.append(result.message)
+    if kinks.any():
+        notes.append(f"{of} has a kink in {wrt} here: the marked values are one-sided.")
+    if name in result.not_unique:
+        notes.append(f"{name} is not unique here.")
+    elif result.status.answered and np.isnan(values).any():
+        notes.append(f"Where {of} jumps or has no value, it has no derivative.")
+    coords = {dim: labels.coordinate(dim, axis) for dim, axis in dims.items()}
+    return xr.DataArray(
+        values,
+        dims=list(dims),
+        coords={**coords, "kink": (list(dims), kinks)},
+        name=labels.derivative_name(of, wrt),
+        attrs={
+            "units": labels.derivative_unit(quantity.unit, unit),
+            "status": str(result.status),
+            "message": " ".join(notes),
+        },
+    )
+
+
+class _Local(NamedTuple):
+    """An output's entries, and their Jacobian as a matrix."""
+
+    value: np.ndarray
+    jacobian: np.ndarray
+
+
+class _Probe:
+    """Compares the Jacobian at a market with its limits from either side."""
+
+    def __init__(
+        self, market: Market, name: str, entry: tuple[int, ...], slot: Slot, size: float
+    ) -> None:
+        self.market, self.name, self.entry, self.slot, self.size = market, name, entry, slot, size
+        self.leaf = np.asarray(jax.tree.leaves(market)[slot.position])
+        magnitude = np.where(np.isfinite(self.leaf), abs(self.leaf), 0.0)
+        own = magnitude[slot.entry].ravel()
+        self.scale = np.where(own > 0, own, magnitude.max(initial=0) or 1.0)
+
+    def run(self) -> tuple[np.ndarray, np.ndarray]:
+        """The Jacobian, one-sided at kinks, and where those are."""
+        centre = self._at(0 * self.scale)
+        # Unequal steps, so that no kink runs along the direction of the probe.
+        step = _STEP * self.scale * np.random.default_rng(0).uniform(0.5, 1, len(self.scale))
+        near = [self._at(step), self._at(-step)]
+        if not any(self._differs(side, centre, 100 * _NOISE).any() for side in near):
+            return centre.jacobian, np.zeros(centre.jacobian.shape, bool)
+        jacobian, kinks = self._one_sided(centre, step)
+        columns = np.flatnonzero(kinks.any(axis=0))
+        if len(step) > 1 and len(columns) <= _MOST_PROBED_ALONE:
+            for column in columns:
+                alone = self._one_sided(centre, np.where(np.arange(len(step)) == column, step, 0))
+                jacobian[:, column], kinks[:, column] = (part[:, column] for part in alone)
+        return jacobian, kinks & ~np.isnan(jacobian)
+
+    def _one_sided(self, centre: _Local, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        kinks = np.zeros(centre.jacobian.shape, bool)
+        sided = np.full(centre.jacobian.shape, np.nan)
+        for towards in (-step, step):
+            near, far = self._at(towards), self._at(2 * towards)
+            limit = _Local(*(2 * a - b for a, b in zip(near, far, strict=True)))
+            kinks |= self._differs(limit, centre, _NOISE, moved=False)
+            reached = abs(limit.value - centre.value) <= 10 * _NOISE * self.size
+            sided = np.where(reached[:, None] & ~np.isnan(limit.jacobian), limit.jacobian, sided)
+        return np.where(kinks, sided, centre.jacobian), kinks
+
+    def _differs(
+        self, side: _Local, centre: _Local, noise: float, moved: bool = True
+    ) -> np.ndarray:
+        """Entries whose slope or value is not the centre's. A side without an answer has none."""
+        slope = abs(side.jacobian - centre.jacobian)
+        bound = noise * (abs(centre.jacobian) + self.size / self.scale)
+        gap = abs(side.value - centre.value) > (1 if moved else 10) * noise * self.size
+        return (slope > bound) | gap[:, None]
+
+    def _at(self, change: np.ndarray) -> _Local:
+        leaves, layout = jax.tree.flatten(self.market)
+        leaf = self.leaf.copy()
+        leaf[self.slot.entry] += change.reshape(self.slot.shape)
+        leaves[self.slot.position] = jax.device_put(leaf)
+        market = jax.tree.unflatten(layout, leaves)
+        candidate = find(market).candidate
+        value, jacobian = map(np.asarray, _jacobian(market, candidate.point, self.name, self.slot))
+        value = value[self.entry].ravel()
+        jacobian = jacobian[self.entry].reshape(len(value), len(change))
+        blank = 0.0 if is_answer(int(candidate.code)) else np.nan
+        return _Local(value + blank, np.where(np.isfinite(jacobian), jacobian, np.nan) + blank)
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def _jacobian(market: Market, point: PyTree, name: str, slot: Slot) -> tuple[Array, Array]:
+    (value,), ((jacobian,),) = outputs_and_jacobians(market, point, [name], [slot])
+    return value, jacobian

@@ -1,0 +1,44 @@
+"""A sweep's results as an xarray Dataset."""
+
+import json
+from collections.abc import Mapping
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from diffmarket.analysis.labels import coordinate
+from diffmarket.analysis.sweeps.plan import Plan
+
+#: Written into every saved sweep. Raise it, and migrate in `io.results`, if the layout changes.
+FORMAT_VERSION = 1
+
+
+def as_dataset(plan: Plan, arrays: Mapping[str, Any]) -> xr.Dataset:
+    """Label `status` (as names) and the plan's variables, each with the sweep's axes first."""
+    dims = list(plan.dims)
+    variables = {"status": xr.Variable(dims, arrays["status"], fastpath=True)}
+    for name, quantity in plan.variables.items():
+        attrs = {"units": quantity.unit, "description": quantity.meaning}
+        variables[name] = xr.Variable([*dims, *quantity.dims], arrays[name], attrs)
+    coords: dict[str, Any] = {dim: (dim, _uniform(values)) for dim, values in plan.dims.items()}
+    for column in plan.columns:
+        if column.values.ndim == 1:
+            values, attrs = _uniform(column.values), {"units": column.unit}
+            coords[column.name] = xr.Variable(dims[column.along], values, attrs, fastpath=True)
+    coords |= {dim: coordinate(dim, axis) for dim, axis in plan.axes.items()}
+    attrs = {
+        "market": plan.market.study_name,
+        "sweep_dims": json.dumps(dims),
+        "diffmarket_version": version("diffmarket"),
+        "format_version": FORMAT_VERSION,
+    }
+    return xr.Dataset(variables, coords, attrs)
+
+
+def _uniform(values: np.ndarray) -> np.ndarray:
+    """Counts as numbers; a mixture such as 1, 2, "competitive" stays as it was given."""
+    if values.dtype == object and not any(isinstance(value, str) for value in values):
+        return np.array(values.tolist())
+    return values

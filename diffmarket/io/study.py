@@ -1,0 +1,153 @@
+"""Study files: a market and what to do with it, in TOML or JSON. They are data, never executed."""
+
+import json
+import os
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from diffmarket.engine import inputs
+from diffmarket.engine.market import Market
+from diffmarket.engine.parameters import assign
+from diffmarket.errors import InputError, unknown
+from diffmarket.formats.text import read_text
+from diffmarket.markets import MARKETS
+
+_MOST_POINTS = 10**8
+_TASKS = ("sweep", "optimize", "calibrate")
+_TASK_FILES = ("scenarios", "observed")
+
+
+@dataclass(frozen=True)
+class Study:
+    """A study file's content, with its file paths resolved.
+
+    `sweep` and `scenarios` are the axes and the table of `[sweep]`. `optimize` and `calibrate` are
+    keyword arguments for the functions of those names, and empty if the file has no such table.
+    """
+
+    path: Path
+    market: Market
+    sweep: dict[str, Any]
+    scenarios: Path | None
+    optimize: dict[str, Any]
+    calibrate: dict[str, Any]
+
+
+def read_study(path: str | os.PathLike[str]) -> Study:
+    """Read a study from a TOML or JSON file, or the shipped example of that name."""
+    path = locate(path)
+    text = read_text(path)
+    try:
+        content = _parse(text, path)
+        sweep, optimize, calibrate = (_task(content, name, path.parent) for name in _TASKS)
+        market = _market(content, path.parent)
+        scenarios = sweep.pop("scenarios") if isinstance(sweep.get("scenarios"), Path) else None
+        axes = {name: _axis(name, values) for name, values in _flat(sweep, _is_range).items()}
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    for task in optimize, calibrate:
+        if isinstance(task.get("over"), Mapping):
+            task["over"] = _flat(task["over"], lambda table: False)
+    return Study(path, market, axes, scenarios, optimize, calibrate)
+
+
+def examples() -> dict[str, Path]:
+    """The studies that ship with the package, by name."""
+    folder = Path(__file__).parent.parent / "examples"
+    return {path.stem: path for path in sorted(folder.glob("*.toml"), key=lambda path: path.stem)}
+
+
+def locate(study: str | os.PathLike[str]) -> Path:
+    """The file that `study` names: a path if there is one, else a shipped example."""
+    if not isinstance(study, str | os.PathLike):
+        raise InputError(f"a study is named by its path, not by {type(study).__name__}")
+    path = Path(study)
+    if path.is_file() or path.suffix or len(path.parts) != 1:
+        return path
+    if path.name in examples():
+        return examples()[path.name]
+    raise InputError(f"there is no file {path}, and {unknown('example', path, examples())}")
+
+
+def _parse(text: str, path: Path) -> dict[str, Any]:
+    is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
+    try:
+        content = json.loads(text, object_pairs_hook=_once) if is_json else tomllib.loads(text)
+    except (json.JSONDecodeError, tomllib.TOMLDecodeError, RecursionError) as error:
+        hint = ' Use straight quotes ("), not curly ones.' if set(text) & set("“”‘’") else ""
+        raise InputError(f"not valid {'JSON' if is_json else 'TOML'}: {error}.{hint}") from None
+    if not isinstance(content, dict):
+        raise InputError("a study is a table of keys and values")
+    return content
+
+
+def _once(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    table: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in table:
+            raise InputError(f"the key {key!r} is given twice")
+        table[key] = value
+    return table
+
+
+def _market(content: dict[str, Any], folder: Path) -> Market:
+    if "market" not in content:
+        raise InputError(f"the key 'market' is missing; it is one of {', '.join(MARKETS)}")
+    kind = MARKETS[inputs.choice("market", content.pop("market"), MARKETS)]
+    for key, value in content.items():
+        if isinstance(value, Mapping) and key not in kind.study_keys():
+            raise unknown("table", key, [*_TASKS, *kind.study_keys()])
+    for key in kind.file_keys:
+        value = content
+        for part in key.split("."):
+            value = value.get(part) if isinstance(value, Mapping) else None
+        if isinstance(value, str):
+            content = assign(content, key, str(_beside(folder, value)))
+    return kind(**content)
+
+
+def _task(content: dict[str, Any], name: str, folder: Path) -> dict[str, Any]:
+    table = content.pop(name, {})
+    if not isinstance(table, dict):
+        raise InputError(f"{name} must be a table, written [{name}]")
+    return {
+        key: _beside(folder, value) if key in _TASK_FILES and isinstance(value, str) else value
+        for key, value in table.items()
+    }
+
+
+def _beside(folder: Path, name: str) -> Path:
+    """A file named in a study, which may have been written on Windows."""
+    path = folder / name
+    return path if os.path.exists(path) else folder / name.replace("\\", "/")
+
+
+def _is_range(table: Mapping[str, Any]) -> bool:
+    return not table or any(not isinstance(value, Mapping | list) for value in table.values())
+
+
+def _flat(table: Mapping[str, Any], is_value: Any, prefix: str = "") -> dict[str, Any]:
+    """TOML reads an unquoted `demand.std` as nested tables: join them into addresses again."""
+    flat: dict[str, Any] = {}
+    for key, value in table.items():
+        nested = isinstance(value, Mapping) and not is_value(value)
+        flat |= _flat(value, is_value, f"{prefix}{key}.") if nested else {prefix + key: value}
+    return flat
+
+
+def _axis(name: str, values: Any) -> Any:
+    key = f"sweep.{name}"
+    if isinstance(values, list):
+        return values
+    if not isinstance(values, Mapping):
+        raise InputError(f"{key} must be a list of values, or {{ from, to, points }}")
+    values = inputs.table(key, values, required=("from", "to", "points"))
+    ends = [float(inputs.numbers(f"{key}.{end}", values[end], 0)) for end in ("from", "to")]
+    if not np.isfinite(ends).all():
+        raise InputError(f"{key} must run between finite numbers")
+    return np.linspace(*ends, inputs.count(f"{key}.points", values["points"], 1, _MOST_POINTS))

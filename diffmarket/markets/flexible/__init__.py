@@ -1,7 +1,9 @@
-"""The flexible market. Not built yet."""
+"""Supply function competition with inflexible, flexible and wind generation.
 
-from diffmarket.engine.market import Market
+After Al-Gwaiz, Chao and Wu, "Understanding How Generation Flexibility and Renewable Energy Affect
+Power Market Competition".
+"""
 
+from diffmarket.markets.flexible.market import Flexible
 
-class Flexible(Market):
-    study_name = "flexible"
+__all__ = ["Flexible"]

@@ -1,0 +1,137 @@
+"""The operator's side: the price in each region of net load, and the commitment.
+
+A firm's `slope` is its supply in MW per $/MWh, the reciprocal of its offer. `inflexible` and
+`flexible` are the total slopes of the two classes.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from diffmarket.markets.flexible.uncertainty import Law
+from diffmarket.solvers.implicit import implicit
+from diffmarket.solvers.normal import REACH, Moments, partial_moments
+from diffmarket.solvers.roots import increasing_root
+
+_LARGEST_SAMPLE_SIDE_BY_SIDE = 128
+
+
+class Regions(NamedTuple):
+    """Partial moments at one commitment q, for each component of the law.
+
+    The floor is the net load below which wind is cut: q less the oversupply that is tolerated.
+    """
+
+    short: Moments  # net load above q, which flexible firms serve
+    surplus: Moments  # net load below q
+    net_below_floor: Moments
+    load_below_floor: Moments
+
+    def cut(self, order: int) -> Array:
+        """Of curtailed wind."""
+        return self.net_below_floor[order] - self.load_below_floor[order]
+
+    def uncut(self, order: int) -> Array:
+        """`surplus` less `cut`, in the order of operations that loses no digits."""
+        return (self.surplus[order] - self.net_below_floor[order]) + self.load_below_floor[order]
+
+
+class Balance(NamedTuple):
+    """All that the game needs to know at one commitment. None of it depends on the offers."""
+
+    short: Moments
+    discount: tuple[Array, ...]  # E[(-P)⁺], and its first two derivatives in the commitment
+
+    def price(self, flexible: Array) -> Array:
+        """The expected price."""
+        return self.short[1] / flexible - self.discount[0]
+
+    def steepness(self, flexible: Array) -> Array:
+        """How fast the expected price falls as the commitment grows."""
+        return self.short[0] / flexible + self.discount[1]
+
+
+class Operator(eqx.Module):
+    """The law of load and wind, and the rules for oversupply."""
+
+    law: Law
+    penalty: Array
+    penalty_linear: Array
+    subsidy: Array
+    curtails: bool = eqx.field(static=True)
+
+    @property
+    def relief(self) -> Array:
+        """What cutting wind saves on the first MWh of oversupply."""
+        # Not `maximum`: at a tie, derivatives are those for a higher subsidy.
+        excess = self.penalty_linear - self.subsidy
+        return jnp.where(excess > 0, excess, 0.0)
+
+    @property
+    def tolerated(self) -> Array:
+        """The oversupply at which wind starts to be cut."""
+        return (self.subsidy - self.penalty_linear + self.relief) / self.penalty
+
+    def regions(self, commitment: Array) -> Regions:
+        law = self.law
+        short, surplus = partial_moments(law.net_load - commitment, law.net_std)
+        if not self.curtails:
+            nothing = dict.fromkeys(short, jnp.zeros(()))
+            return Regions(short, surplus, nothing, nothing)
+        floor = commitment - self.tolerated
+        _, net_below_floor = partial_moments(law.net_load - floor, law.net_std)
+        _, load_below_floor = partial_moments(law.load - floor, law.load_std)
+        return Regions(short, surplus, net_below_floor, load_below_floor)
+
+    def discount(self, regions: Regions, derivative: int = 0) -> Array:
+        """E[(-P)⁺] for each component, or its derivative in the commitment."""
+        return (
+            (self.penalty_linear - self.relief) * regions.surplus[-derivative]
+            + self.relief * regions.uncut(-derivative)
+            + self.penalty * regions.uncut(1 - derivative)
+        )
+
+    def balance(self, commitment: Array) -> Balance:
+        regions = self.regions(commitment)
+        by_component = Balance(regions.short, tuple(self.discount(regions, n) for n in range(3)))
+        return jax.tree.map(self.law.mean, by_component)
+
+    def each(self, function: Callable[..., Any], *arrays: Array) -> Any:
+        """Map `function` over first axes: in turn for a long sample, which bounds memory."""
+        if self.law.size > _LARGEST_SAMPLE_SIDE_BY_SIDE:
+            return jax.lax.map(lambda entries: function(*entries), arrays)
+        return jax.vmap(function)(*arrays)
+
+
+def find_commitment(operator: Operator, inflexible: Array, flexible: Array) -> Array:
+    """The root of q = inflexible · E[P], or 0 if E[P] ≤ 0 even then. Not differentiable."""
+
+    def excess(commitment: Array) -> tuple[Array, Array]:
+        balance = operator.balance(commitment)
+        return (
+            commitment - inflexible * balance.price(flexible),
+            1 + inflexible * balance.steepness(flexible),
+        )
+
+    highest = jnp.maximum(operator.law.highest_net_load + REACH * operator.law.net_std, 0.0)
+    return increasing_root(excess, 0.0, highest, start=jnp.zeros_like(highest), tolerance=1e-12)
+
+
+def follow_commitment(operator: Operator, inflexible: Array, flexible: Array, root: Array) -> Array:
+    """A commitment that `find_commitment` gave, with its derivatives."""
+    return implicit(_excess, root, (operator, inflexible, flexible), _excess_step)
+
+
+def _excess(commitment: Array, parameters: Any) -> Array:
+    operator, inflexible, flexible = parameters
+    price = operator.balance(commitment).price(flexible)
+    return commitment - jnp.where(commitment > 0, inflexible * price, 0.0)
+
+
+def _excess_step(commitment: Array, parameters: Any, change: Array) -> Array:
+    operator, inflexible, flexible = parameters
+    return change / (1 + inflexible * operator.balance(commitment).steepness(flexible))

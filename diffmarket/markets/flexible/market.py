@@ -1,0 +1,378 @@
+"""The market's parameters, and its four models."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from diffmarket.engine import inputs
+from diffmarket.engine.group import Group
+from diffmarket.engine.market import Market
+from diffmarket.engine.records import (
+    Axis,
+    Candidate,
+    PayoffCurve,
+    Quantity,
+    Replies,
+    Rule,
+    Settlement,
+)
+from diffmarket.engine.status import Code
+from diffmarket.errors import InputError
+from diffmarket.markets.flexible import deviations, equilibrium, reading
+from diffmarket.markets.flexible.accounts import OUTPUTS, accounts
+from diffmarket.markets.flexible.conditions import Point, follow_equilibrium
+from diffmarket.markets.flexible.dispatch import Operator, find_commitment, follow_commitment
+from diffmarket.markets.flexible.offers import (
+    ByClass,
+    chosen_slopes,
+    find_klemperer_meyer,
+    follow_klemperer_meyer,
+    total,
+)
+from diffmarket.markets.flexible.uncertainty import Law
+from diffmarket.solvers.implicit import gate
+
+MODELS = ("strategic", "klemperer-meyer", "klemperer-meyer-committed", "competitive")
+POLICIES = ("priority-dispatch", "economic-curtailment")
+_CLASSES = ByClass._fields
+_NO_WIND = {"distribution": "normal", "mean": 0.0, "std": 0.0}
+_CERTAIN_PRICE = "The price is certain, so price_std has no derivative; it is given as 0."
+
+
+class Flexible(Market):
+    """Inflexible and flexible firms offer linear supply functions; load and wind are uncertain.
+
+    Args:
+        inflexible_cost, flexible_cost: each firm's c in the cost ½ c x², as a list or by name.
+        oversupply_penalty, oversupply_penalty_linear: c and a in the cost a e + ½ c e² of
+            oversupply e.
+        demand, wind: `{"distribution": "normal", "mean": ..., "std": ...}`, or
+            `{"distribution": "sample", "values": [...]}`, or a sample with `file` and `column`.
+        model: "strategic", "klemperer-meyer", "klemperer-meyer-committed" or "competitive".
+        policy: "priority-dispatch" or "economic-curtailment".
+        subsidy: paid for each MWh of wind delivered.
+        correlation: of normal load and wind.
+        weights: of the samples, as a list or a table with `file` and `column`; equal by default.
+        smoothing: the standard deviation of normal noise added to each sample's load.
+        inflexible_emission_rate, flexible_emission_rate: tonnes of CO₂ per $ of production cost.
+    """
+
+    study_name = "flexible"
+    reasons = equilibrium.REASONS
+    file_keys = ("demand.file", "wind.file", "weights.file")
+
+    model: str = eqx.field(static=True)
+    inflexible_cost: Array
+    flexible_cost: Array
+    oversupply_penalty: Array
+    oversupply_penalty_linear: Array
+    policy: str = eqx.field(static=True)
+    subsidy: Array
+    demand: Group
+    wind: Any  # a Group; None for a sample without wind
+    correlation: Any  # None for a sample
+    weights: Any  # None for equal weights, or a normal law
+    smoothing: Any  # None for a normal law
+    inflexible_emission_rate: Array
+    flexible_emission_rate: Array
+    _names: tuple[tuple[str, ...] | None, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        inflexible_cost: Any,
+        flexible_cost: Any,
+        oversupply_penalty: Any,
+        demand: Any,
+        wind: Any = None,
+        model: str = "strategic",
+        policy: str = "priority-dispatch",
+        oversupply_penalty_linear: Any = 0.0,
+        subsidy: Any = 0.0,
+        correlation: Any = None,
+        weights: Any = None,
+        smoothing: Any = None,
+        inflexible_emission_rate: Any = 0.0,
+        flexible_emission_rate: Any = 0.0,
+    ) -> None:
+        self.model = inputs.choice("model", model, MODELS)
+        self.policy = inputs.choice("policy", policy, POLICIES)
+        self.inflexible_cost, first = inputs.participants("inflexible_cost", inflexible_cost)
+        self.flexible_cost, second = inputs.participants("flexible_cost", flexible_cost)
+        self._names = first, second
+        if shared := set(self._labels("inflexible")) & set(self._labels("flexible")):
+            raise InputError(f"{min(shared)!r} names both an inflexible and a flexible firm")
+        self.inflexible_emission_rate = inputs.per_participant(
+            "inflexible_emission_rate", inflexible_emission_rate, len(self.inflexible_cost), first
+        )
+        self.flexible_emission_rate = inputs.per_participant(
+            "flexible_emission_rate", flexible_emission_rate, len(self.flexible_cost), second
+        )
+        self.oversupply_penalty = inputs.numbers("oversupply_penalty", oversupply_penalty, 0)
+        self.oversupply_penalty_linear = inputs.numbers(
+            "oversupply_penalty_linear", oversupply_penalty_linear, 0
+        )
+        self.subsidy = inputs.numbers("subsidy", subsidy, 0)
+
+        kind = reading.distribution("demand", demand)
+        if wind is not None and reading.distribution("wind", wind) != kind:
+            raise InputError(f"wind.distribution must be {kind!r}, as demand.distribution is")
+        if kind == "normal":
+            _refuse("a sample", weights=weights, smoothing=smoothing)
+            self.demand = reading.read_normal("demand", demand)
+            self.wind = reading.read_normal("wind", _NO_WIND if wind is None else wind)
+            self.correlation = _number_or_zero("correlation", correlation)
+            self.weights = self.smoothing = None
+        else:
+            _refuse("normal demand", correlation=correlation)
+            self.demand, self.wind, self.weights = reading.read_samples(demand, wind, weights)
+            self.smoothing = _number_or_zero("smoothing", smoothing)
+            self.correlation = None
+
+    # Description.
+
+    def inputs(self) -> Mapping[str, Quantity]:
+        described = {
+            "oversupply_penalty": Quantity("$/MWh per MW"),
+            "oversupply_penalty_linear": Quantity("$/MWh"),
+            "subsidy": Quantity("$/MWh"),
+        }
+        for name, rate in zip(_CLASSES, self._emission_rate, strict=True):
+            by_firm = (f"{name}_firm",)
+            described[f"{name}_cost"] = Quantity("$/MWh per MW", by_firm)
+            described[f"{name}_emission_rate"] = Quantity("t/$", by_firm if rate.ndim else ())
+        if self._is_normal:
+            moments = "demand.mean", "demand.std", "wind.mean", "wind.std"
+            return described | dict.fromkeys(moments, Quantity("MW")) | {"correlation": Quantity()}
+        described |= {"demand.values": Quantity("MW", ("sample",)), "smoothing": Quantity("MW")}
+        if self.wind is not None:
+            described["wind.values"] = Quantity("MW", ("sample",))
+        if self.weights is not None:
+            described["weights"] = Quantity("", ("sample",))
+        return described
+
+    def outputs(self) -> Mapping[str, Quantity]:
+        return OUTPUTS
+
+    def axes(self) -> Mapping[str, Axis]:
+        axes = {
+            f"{name}_firm": Axis.of(len(cost), names)
+            for name, cost, names in zip(_CLASSES, self._cost, self._names, strict=True)
+        }
+        axes["firm"] = Axis.of(len(self._players), self._players if any(self._names) else None)
+        return axes if self._is_normal else axes | {"sample": Axis.of(self._sample_size)}
+
+    def evidence(self) -> str:
+        if self.model == "competitive":
+            return "A proof: firms offer their true costs, and the least-cost commitment is unique."
+        if self.model != "strategic":
+            return (
+                "A proof: these offers are the one equilibrium of the game in which every firm is "
+                "flexible, where each firm's profit has a single peak."
+            )
+        return (
+            f"A search: each firm's offer was tried at {deviations.POINTS} points from its cost to "
+            "a million times its cost, with the commitment chosen again, and the three highest "
+            "peaks were refined."
+        )
+
+    def rules(self) -> Iterator[Rule]:
+        for name, cost, rate in zip(_CLASSES, self._cost, self._emission_rate, strict=True):
+            yield Rule(f"{name}_cost", cost > 0, "be positive")
+            yield Rule(f"{name}_emission_rate", rate >= 0, "be at least 0")
+        linear = self.oversupply_penalty_linear
+        yield Rule("oversupply_penalty", self.oversupply_penalty > 0, "be positive")
+        yield Rule("oversupply_penalty_linear", linear >= 0, "be at least 0")
+        yield Rule("subsidy", self.subsidy >= 0, "be at least 0")
+        if self._is_normal:
+            yield Rule("demand.std", self.demand.std > 0, "be positive")
+            yield Rule("wind.mean", self.wind.mean >= 0, "be at least 0")
+            yield Rule("wind.std", self.wind.std >= 0, "be at least 0")
+            yield Rule("correlation", abs(self.correlation) < 1, "be above -1 and below 1")
+            return
+        yield Rule("smoothing", self.smoothing >= 0, "be at least 0")
+        yield Rule(
+            "smoothing",
+            (self.smoothing > 0) | (linear == 0),
+            "be positive if oversupply_penalty_linear is, or else the expected price jumps",
+        )
+        if self.wind is not None:
+            yield Rule("wind.values", self.wind["values"] >= 0, "be at least 0")
+        if self.weights is not None:
+            yield Rule("weights", self.weights >= 0, "be at least 0")
+            yield Rule("weights", self.weights.sum(axis=0) > 0, "not all be 0")
+
+    # Solving.
+
+    def find(self) -> Candidate:
+        if self.model != "competitive" and len(self._players) < 3:
+            nowhere = Point(*jnp.ones(3))
+            return Candidate(nowhere, Code.NO_EQUILIBRIUM, equilibrium.Reason.TWO_FIRMS)
+        if self.model == "strategic":
+            return equilibrium.find_equilibrium(self._operator, self._cost, self.tolerance)
+        response = find_klemperer_meyer(self._cost.joined())
+        commitment = self._find_commitment(self._benchmark_slopes(response))
+        found = jnp.where(jnp.isfinite(commitment), Code.UNVERIFIED, Code.NOT_CONVERGED)
+        return Candidate(Point(commitment, response, response), found)
+
+    def settle(self, point: Point) -> Settlement:
+        if self.model == "strategic":
+            point = follow_equilibrium(self._operator, self._cost, point)
+            outputs = self._accounts(point.slopes(self._cost), point.commitment)
+        else:
+            response = follow_klemperer_meyer(self._cost.joined(), point.flexible_response)
+            outputs = self._dispatch(self._benchmark_slopes(response), point.commitment)
+        bids = Group({f"{name}_offer": outputs[f"{name}_offer"] for name in _CLASSES})
+        return Settlement(outputs, bids, notes=Group({_CERTAIN_PRICE: outputs["price_std"] == 0}))
+
+    def challenge(self, point: Point) -> Replies | None:
+        return self._replies(point.slopes(self._cost)) if self.model == "strategic" else None
+
+    def clear(self, bids: Group) -> Mapping[str, Array]:
+        valid = _are_offers(bids)
+        market, slopes = gate(self, valid), _slopes(gate(bids, valid))
+        frozen_market, frozen_slopes = jax.lax.stop_gradient((market, slopes))
+        outputs = market._dispatch(slopes, frozen_market._find_commitment(frozen_slopes))
+        return {name: jnp.where(valid, value, jnp.nan) for name, value in outputs.items()}
+
+    def respond(self, bids: Group) -> Replies:
+        replies = self._replies(_slopes(bids))
+        return jax.tree.map(lambda leaf: jnp.where(_are_offers(bids), leaf, jnp.nan), replies)
+
+    def read_bids(self, bids: Any) -> Group:
+        keys = [f"{name}_offer" for name in _CLASSES]
+        given, offers = inputs.table("bids", bids, required=keys), {}
+        for key, cost, names in zip(keys, self._cost, self._names, strict=True):
+            offer = inputs.per_participant(key, given[key], len(cost), names)
+            if not inputs.is_traced(offer) and np.any(np.asarray(offer) <= 0):
+                raise InputError(f"{key} must be positive; it is {np.asarray(offer).tolist()}")
+            offers[key] = jnp.broadcast_to(offer, cost.shape)
+        return Group(offers)
+
+    def payoff_curves(self, bids: Group) -> Sequence[PayoffCurve]:
+        chosen = np.concatenate([bids.inflexible_offer, bids.flexible_offer])
+        cost = np.concatenate(self._cost)
+        offers = np.linspace(np.minimum(cost, chosen), 2 * np.maximum(cost, chosen), 121, axis=1)
+        profits = np.asarray(_profits(self, bids, offers))
+        return [
+            PayoffCurve(player, "offer ($/MWh per MW)", offers[i], profits[i], float(chosen[i]))
+            for i, player in enumerate(self._players)
+        ]
+
+    # Speed in sweeps.
+
+    def lanes(self) -> int:
+        work = self._sample_size * 8 + len(self._players)
+        return int(np.clip(2 ** np.floor(np.log2(2**14 / work)), 1, 512))
+
+    def has_warm_start(self) -> bool:
+        # A lone flexible firm often has two roots, and only `find` chooses between them.
+        return self.model == "strategic" and len(self.flexible_cost) > 1
+
+    def refine(self, point: Point) -> Candidate:
+        return equilibrium.refine_equilibrium(self._operator, self._cost, point)
+
+    # The parts that the steps above share.
+
+    @property
+    def _is_normal(self) -> bool:
+        return self.demand.distribution == "normal"
+
+    @property
+    def _all_flexible(self) -> bool:
+        return self.model == "klemperer-meyer"
+
+    @property
+    def _sample_size(self) -> int:
+        return 1 if self._is_normal else len(self.demand["values"])
+
+    @property
+    def _cost(self) -> ByClass:
+        return ByClass(self.inflexible_cost, self.flexible_cost)
+
+    @property
+    def _emission_rate(self) -> ByClass:
+        return ByClass(self.inflexible_emission_rate, self.flexible_emission_rate)
+
+    @property
+    def _players(self) -> tuple[str, ...]:
+        return self._labels("inflexible") + self._labels("flexible")
+
+    @property
+    def _operator(self) -> Operator:
+        if self._is_normal:
+            law = Law.normal(self.demand, self.wind, self.correlation)
+        else:
+            law = Law.sample(self.demand, self.wind, self.weights, self.smoothing)
+        penalties = self.oversupply_penalty, self.oversupply_penalty_linear
+        return Operator(law, *penalties, self.subsidy, self.policy == "economic-curtailment")
+
+    def _labels(self, name: str) -> tuple[str, ...]:
+        index = _CLASSES.index(name)
+        counted = (f"{name} firm {i}" for i in range(len(self._cost[index])))
+        return self._names[index] or tuple(counted)
+
+    def _benchmark_slopes(self, response: Array) -> ByClass:
+        if self.model == "competitive":
+            return ByClass(*(1 / cost for cost in self._cost))
+        return ByClass(*(chosen_slopes(cost, response) for cost in self._cost))
+
+    def _find_commitment(self, slopes: ByClass) -> Array:
+        if self._all_flexible:
+            return jnp.zeros(())
+        return find_commitment(self._operator, *map(total, slopes))
+
+    def _dispatch(self, slopes: ByClass, commitment: Array) -> dict[str, Array]:
+        """The outputs at slopes that are given, and the commitment that was found for them."""
+        if not self._all_flexible:
+            inflexible, flexible = map(total, slopes)
+            commitment = follow_commitment(self._operator, inflexible, flexible, commitment)
+        return self._accounts(slopes, commitment)
+
+    def _accounts(self, slopes: ByClass, commitment: Array) -> dict[str, Array]:
+        return accounts(
+            self._operator, self._cost, self._emission_rate, slopes, commitment, self._all_flexible
+        )
+
+    def _as_dispatched(self, values: ByClass) -> ByClass:
+        return ByClass(jnp.zeros(0), values.joined()) if self._all_flexible else values
+
+    def _replies(self, slopes: ByClass) -> Replies:
+        cost, dispatched = self._as_dispatched(self._cost), self._as_dispatched(slopes)
+        slope, profit, gain, scale = deviations.best_slopes(self._operator, cost, dispatched)
+        offers = slopes.like(1 / slope)
+        bids = Group(inflexible_offer=offers.inflexible, flexible_offer=offers.flexible)
+        return Replies(self._players, bids, 1 / slope, profit, gain, scale)
+
+
+@jax.jit
+def _profits(market: Flexible, bids: Group, offers: Array) -> Array:
+    """Each firm's profit at each offer in its row, the others keeping their bids."""
+    firms = deviations.firms(*map(market._as_dispatched, (market._cost, _slopes(bids))))
+    cleared = jax.vmap(deviations.cleared_profits, (None, 0, 0))
+    return cleared(market._operator, firms, 1 / offers)[1]
+
+
+def _slopes(bids: Group) -> ByClass:
+    return ByClass(1 / bids.inflexible_offer, 1 / bids.flexible_offer)
+
+
+def _are_offers(bids: Group) -> Array:
+    offers = jnp.concatenate([bids.inflexible_offer, bids.flexible_offer])
+    return jnp.all((offers > 0) & (offers < jnp.inf))
+
+
+def _number_or_zero(key: str, value: Any) -> Array:
+    return inputs.numbers(key, 0.0 if value is None else value, 0)
+
+
+def _refuse(needed: str, **given: Any) -> None:
+    """Keys of the other distribution may only be left out or 0."""
+    for key, value in given.items():
+        if value is not None and (inputs.is_traced(value) or not np.array_equal(value, 0)):
+            raise InputError(f"{key} applies only to {needed}")

@@ -13,6 +13,7 @@ from diffmarket.analysis.sensitivity import sensitivity
 from diffmarket.analysis.sweeps import sweep
 from diffmarket.engine.solve import best_response, clear, solve
 from diffmarket.errors import InputError
+from diffmarket.io.results import read_results, write_results
 from diffmarket.io.study import read_study
 from diffmarket.markets import Flexible, Nodal, Renewables, TwoStage, VirtualBidding
 from diffmarket.markets.game import Game
@@ -29,8 +30,10 @@ __all__ = [
     "VirtualBidding",
     "best_response",
     "clear",
+    "read_results",
     "read_study",
     "sensitivity",
     "solve",
     "sweep",
+    "write_results",
 ]

@@ -15,6 +15,7 @@ from diffmarket.engine.market import Market
 from diffmarket.engine.parameters import assign
 from diffmarket.errors import InputError, unknown
 from diffmarket.formats.text import read_text
+from diffmarket.io.examples import examples
 from diffmarket.markets import MARKETS
 
 _MOST_POINTS = 10**8
@@ -54,12 +55,6 @@ def read_study(path: str | os.PathLike[str]) -> Study:
         if isinstance(task.get("over"), Mapping):
             task["over"] = _flat(task["over"], lambda table: False)
     return Study(path, market, axes, scenarios, optimize, calibrate)
-
-
-def examples() -> dict[str, Path]:
-    """The studies that ship with the package, by name."""
-    folder = Path(__file__).parent.parent / "examples"
-    return {path.stem: path for path in sorted(folder.glob("*.toml"), key=lambda path: path.stem)}
 
 
 def locate(study: str | os.PathLike[str]) -> Path:

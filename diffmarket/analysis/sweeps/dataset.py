@@ -10,9 +10,7 @@ import xarray as xr
 
 from diffmarket.analysis.labels import coordinate
 from diffmarket.analysis.sweeps.plan import Plan
-
-#: Written into every saved sweep. Raise it, and migrate in `io.results`, if the layout changes.
-FORMAT_VERSION = 1
+from diffmarket.io.results import FORMAT_VERSION
 
 
 def as_dataset(plan: Plan, arrays: Mapping[str, Any]) -> xr.Dataset:

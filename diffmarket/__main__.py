@@ -1,0 +1,6 @@
+"""`python -m diffmarket`."""
+
+from diffmarket.cli import main
+
+if __name__ == "__main__":
+    main()

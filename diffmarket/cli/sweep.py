@@ -1,0 +1,85 @@
+"""`diffmarket sweep`."""
+
+from collections import Counter
+from pathlib import Path
+from typing import Annotated
+
+import typer
+import xarray as xr
+
+import diffmarket as dm
+from diffmarket.cli.common import Settings, StudyName, Verify, load_study, progress_bar, tell
+from diffmarket.engine.display import Table, aligned, number
+from diffmarket.engine.status import NAMES
+from diffmarket.errors import InputError
+from diffmarket.io.flat import sweep_dims
+from diffmarket.io.results import require_results_path, write_results
+
+_MOST_ROWS = 40
+_MOST_OUTPUTS = 5
+
+
+def sweep(
+    study: StudyName,
+    scenarios: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A table, in place of the study's own.")
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A .csv, .parquet or .nc file to write.")
+    ] = None,
+    outputs: Annotated[
+        list[str] | None,
+        typer.Option("--output", metavar="NAME", help="Keep only this output. May be repeated."),
+    ] = None,
+    wrt: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Add derivatives in this parameter. May be repeated."),
+    ] = None,
+    settings: Settings = None,
+    verify: Verify = True,
+) -> None:
+    """Solve a study over its [sweep] grid, a table of scenarios, or both."""
+    loaded = load_study(study, settings)
+    table = scenarios or loaded.scenarios
+    if not loaded.sweep and table is None:
+        raise InputError(f"{loaded.path} has no [sweep] table: add one, or pass --scenarios FILE")
+    if out is not None:
+        require_results_path(out)
+    with progress_bar("sweep") as report:
+        results = dm.sweep(
+            loaded.market,
+            loaded.sweep,
+            scenarios=table,
+            outputs=outputs or None,
+            wrt=wrt or (),
+            verify=verify,
+            progress=report,
+        )
+    if out is None:
+        print(aligned(_preview(results, every_output=bool(outputs))))
+        tell("Add --out FILE.csv to save every point and output.")
+    else:
+        write_results(results, out)
+        tell(f"wrote {out}")
+    counts = Counter(results.status.values.ravel())
+    listed = ", ".join(f"{counts[name]:,} {name}" for name in NAMES if counts[name])
+    print(f"{counts.total():,} points: {listed}")
+
+
+def _preview(results: xr.Dataset, every_output: bool) -> Table:
+    """Evenly spaced points, with the first few outputs that are single numbers."""
+    dims, status = sweep_dims(results), results.status
+    single = [str(k) for k, v in results.items() if v.dims == status.dims and "units" in v.attrs]
+    names = [name for name in single if name != "regret"][: None if every_output else _MOST_OUTPUTS]
+    header = [f"{name} ({unit})" if (unit := results[name].units) else name for name in names]
+    rows = []
+    for point in range(0, status.size, -(-status.size // _MOST_ROWS)):
+        place = {}
+        for dim in reversed(dims):
+            point, place[dim] = divmod(point, results.sizes[dim])
+        cells = [
+            results[name].variable.isel(place, missing_dims="ignore").item()
+            for name in (*dims, "status", *names)
+        ]
+        rows.append([number(cell) if isinstance(cell, float) else str(cell) for cell in cells])
+    return Table([*dims, "status", *header], rows)

@@ -1,0 +1,153 @@
+"""Saving a sweep as CSV, Parquet or NetCDF, and opening it again."""
+
+import csv
+import io
+import json
+import os
+import re
+from collections.abc import Callable
+from itertools import chain
+from pathlib import Path
+from urllib.parse import unquote
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import xarray as xr
+
+from diffmarket.errors import InputError
+from diffmarket.formats.atomic import replacing, require_writable
+from diffmarket.formats.tables import read_table
+from diffmarket.io import flat
+
+#: Written into every saved sweep. Raise it, and migrate in `read_results`, if the layout changes.
+FORMAT_VERSION = 1
+
+_LAYOUT_KEY = b"diffmarket"
+# What a spreadsheet would run. An apostrophe keeps it text, and the table reader takes that off.
+_FORMULA = r"^('*[=+\-@\t\r])"
+
+
+def write_results(results: xr.Dataset, path: str | os.PathLike[str]) -> None:
+    """Save a sweep in the format that the suffix names. A failure leaves `path` as it was."""
+    flat.sweep_dims(results)
+    path = require_results_path(path)
+    with replacing(path) as draft:
+        _FORMATS[path.suffix.lower()][0](results, draft)
+
+
+def read_results(path: str | os.PathLike[str]) -> xr.Dataset:
+    """Open a saved sweep. CSV holds no units or dimension names; the other formats hold all."""
+    path = _with_known_suffix(path)
+    if not path.exists():
+        raise InputError(f"there is no file {path}")
+    try:
+        results = _FORMATS[path.suffix.lower()][1](path)
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, pa.ArrowException) as error:
+        raise InputError(f"{path} is damaged, or is not a saved sweep: {error}") from error
+    if "status" not in results:
+        raise InputError(f"{path} is not a saved sweep: it has no status")
+    if (found := results.attrs.get("format_version", FORMAT_VERSION)) > FORMAT_VERSION:
+        raise InputError(f"{path} has format version {found}: open it with a newer diffmarket")
+    return results
+
+
+def require_results_path(path: str | os.PathLike[str]) -> Path:
+    """Fail before a sweep runs if its results could not be written."""
+    return require_writable(_with_known_suffix(path))
+
+
+def _with_known_suffix(path: str | os.PathLike[str]) -> Path:
+    path = Path(path)
+    if path.suffix.lower() not in _FORMATS:
+        raise InputError(f"{path}: a sweep's file must end in {', '.join(_FORMATS)}")
+    return path
+
+
+def _write_csv(results: xr.Dataset, path: Path) -> None:
+    import pyarrow.csv
+
+    with path.open("wb") as file:
+        for block in flat.row_blocks(results, flat.layout_of(results)):
+            if not file.tell():
+                header = io.StringIO()
+                names = (re.sub(_FORMULA, r"'\1", name) for name in block)
+                csv.writer(header, lineterminator="\n").writerow(names)
+                file.write(header.getvalue().encode())
+            # `from_pandas` turns NaN into an empty cell.
+            columns = [pa.array(values, from_pandas=True) for values in block.values()]
+            quoting = "none"
+            for i, column in enumerate(columns):
+                if pa.types.is_string(column.type):
+                    columns[i] = pc.replace_substring_regex(column, _FORMULA, r"'\1")
+                    if pc.any(pc.match_substring_regex(column, r'[",;\r\n\t]')).as_py():
+                        quoting = "needed"
+            options = pyarrow.csv.WriteOptions(include_header=False, quoting_style=quoting)
+            pyarrow.csv.write_csv(pa.table(columns, list(block)), file, options)
+
+
+def _read_csv(path: Path) -> xr.Dataset:
+    table = read_table(path)
+    if "status" not in table.columns:
+        raise InputError(f"{path} is not a saved sweep: it has no column 'status'")
+    columns: dict[str, np.ndarray] = {}
+    for name in table.columns:
+        try:
+            columns[name] = table.numbers(name, finite=False)
+        except InputError:
+            if "status" in columns:
+                raise
+            columns[name] = np.array(table.texts(name), object)
+    return flat.fold(columns, flat.infer_layout(columns))
+
+
+def _write_parquet(results: xr.Dataset, path: Path) -> None:
+    import pyarrow.parquet
+
+    layout = flat.layout_of(results)
+    tables = map(pa.table, flat.row_blocks(results, layout))
+    first = next(tables)
+    described = json.dumps(layout, default=lambda value: np.asarray(value).tolist())
+    schema = first.schema.with_metadata({_LAYOUT_KEY: described})
+    with pyarrow.parquet.ParquetWriter(path, schema) as writer:
+        for table in chain([first], tables):
+            writer.write_table(table)
+
+
+def _read_parquet(path: Path) -> xr.Dataset:
+    import pyarrow.parquet
+
+    with pyarrow.parquet.ParquetFile(path) as file:
+        table = file.read()
+    columns = {name: table[name].to_numpy() for name in table.column_names}
+    described = (table.schema.metadata or {}).get(_LAYOUT_KEY)
+    return flat.fold(columns, json.loads(described) if described else flat.infer_layout(columns))
+
+
+def _write_netcdf(results: xr.Dataset, path: Path) -> None:
+    labels = {k: v.variable.copy(data=flat.plain(v.values)) for k, v in results.coords.items()}
+    results = renamed(results.assign_coords(labels), escaped)
+    results.drop_encoding().to_netcdf(path, engine="h5netcdf")
+
+
+def _read_netcdf(path: Path) -> xr.Dataset:
+    return renamed(xr.load_dataset(path, engine="h5netcdf"), unquote)
+
+
+def escaped(name: str) -> str:
+    """A name that can be a variable's in a file, where a slash nests and a space separates."""
+    return re.sub(r"[%/\\ ]", lambda match: f"%{ord(match[0]):02X}", name)
+
+
+def renamed(results: xr.Dataset, rename: Callable[[str], str]) -> xr.Dataset:
+    names = map(str, {*results.variables, *results.dims})
+    return results.rename({name: rename(name) for name in names if rename(name) != name})
+
+
+_FORMATS = {
+    ".csv": (_write_csv, _read_csv),
+    ".parquet": (_write_parquet, _read_parquet),
+    ".nc": (_write_netcdf, _read_netcdf),
+}

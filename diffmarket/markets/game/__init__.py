@@ -1,7 +1,5 @@
-"""The game market. Not built yet."""
+"""A game with the user's own payoffs."""
 
-from diffmarket.engine.market import Market
+from diffmarket.markets.game.market import Game
 
-
-class Game(Market):
-    study_name = "game"
+__all__ = ["Game"]

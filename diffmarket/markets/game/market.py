@@ -1,0 +1,187 @@
+"""`Game`: the Nash equilibrium of payoffs that the user writes."""
+
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from diffmarket.engine.group import Group
+from diffmarket.engine.market import Market
+from diffmarket.engine.records import (
+    Axis,
+    Candidate,
+    PayoffCurve,
+    Quantity,
+    Replies,
+    Rule,
+    Settlement,
+)
+from diffmarket.engine.status import Code
+from diffmarket.errors import InputError
+from diffmarket.markets.game import arguments, equilibrium, replies
+from diffmarket.markets.game.conditions import Problem
+from diffmarket.markets.game.equilibrium import Point
+from diffmarket.solvers.box import Box
+from diffmarket.solvers.box_search import FAR
+from diffmarket.solvers.traced import Traced
+
+
+class Game(Market):
+    """Players who each maximise their own payoff over their own bounded variables.
+
+    `payoffs(x, parameters)` is written in `jax.numpy` and returns one payoff a player. `x` has the
+    shape of `start`, (players,) or (players, variables), to which `lower` and `upper` broadcast.
+    A payoff may be NaN where it is undefined, and may itself call `solve`.
+    """
+
+    study_name = "game"
+    unbounded = ("lower", "upper", "parameters")
+    reasons = (
+        "Neither Newton's method nor best replies found an equilibrium, from start or from points "
+        "around it. There may be none in pure strategies. Check that every payoff is finite at "
+        "start, continuous and bounded above, then try another start or tighter bounds.",
+    )
+
+    start: Array
+    lower: Array
+    upper: Array
+    parameters: Group
+    _captured: tuple[Array, ...]
+    _payoffs: Traced = eqx.field(static=True)
+    _names: tuple[str, ...] | None = eqx.field(static=True)
+    _shape: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        payoffs: Callable[[Array, dict[str, Any]], Any],
+        start: Any,
+        *,
+        lower: Any = None,
+        upper: Any = None,
+        parameters: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.start, self._names = arguments.read_start(start)
+        self._shape = self.start.shape
+        bound = partial(arguments.by_player, start=self.start, names=self._names)
+        self.lower = bound("lower", -np.inf if lower is None else lower)
+        self.upper = bound("upper", np.inf if upper is None else upper)
+        self.parameters = arguments.read_parameters({} if parameters is None else parameters)
+        self._payoffs, self._captured = arguments.read_payoffs(payoffs, self.start, self.parameters)
+
+    # Description.
+
+    def inputs(self) -> Mapping[str, Quantity]:
+        full = [k for k in ("start", "lower", "upper") if np.shape(getattr(self, k)) == self._shape]
+        return {key: Quantity("", tuple(self.axes())) for key in full}
+
+    def outputs(self) -> Mapping[str, Quantity]:
+        return {
+            "strategy": Quantity("", tuple(self.axes()), "what each player chooses"),
+            "payoff": Quantity("", ("player",), "what each player earns"),
+        }
+
+    def axes(self) -> Mapping[str, Axis]:
+        players, *variables = self._shape
+        return {"player": Axis.of(players, self._names)} | {
+            "variable": Axis.of(n) for n in variables
+        }
+
+    def evidence(self) -> str:
+        return (
+            "The first-order conditions hold, and a search found no player who gains by moving "
+            f"within its bounds, or up to {FAR:,.0f} times a variable's size where it has none."
+        )
+
+    def rules(self) -> Iterable[Rule]:
+        yield Rule("lower", self.lower < np.inf, "be below infinity")
+        yield Rule("upper", self.upper > -np.inf, "be above minus infinity")
+        yield Rule("upper", self.upper >= self.lower, "be at least lower")
+
+    def keywords(self) -> dict[str, Any]:
+        given: Any = self._payoffs.function
+        start = dict(zip(self._names, self.start, strict=True)) if self._names else self.start
+        return {
+            "payoffs": given.function
+            if given
+            else lambda x, p: self._pay(x, arguments.read_parameters(p)),
+            "start": start,
+            "lower": self.lower,
+            "upper": self.upper,
+            "parameters": arguments.plain(self.parameters),
+        }
+
+    def address(self, name: str) -> str:
+        own = re.split(r"[.\[]", name)[0] in self.parameters
+        return f"parameters.{name}" if own else name
+
+    # Solving.
+
+    def find(self) -> Candidate:
+        point, holds = equilibrium.find(self._problem())
+        return Candidate(point, jnp.where(holds, Code.UNVERIFIED, Code.NOT_CONVERGED), 1)
+
+    def settle(self, point: Point) -> Settlement:
+        problem = self._problem()
+        x = equilibrium.differentiable(Game._problem, self, point)
+        # The value is the one on the bound, the derivative the one just inside it.
+        exact, inside = jax.vmap(problem.payoffs)(jnp.stack([x, problem.box.inside(x)]))
+        payoff = jax.lax.stop_gradient(replies.limit_on_bounds(exact, inside))
+        payoff += inside - jax.lax.stop_gradient(inside)
+        strategy = x.reshape(self._shape)
+        return Settlement(
+            outputs={"strategy": strategy, "payoff": payoff},
+            bids=strategy,
+            not_unique={"strategy": point.singular, "payoff": point.singular},
+            kink=point.degenerate,
+            jump=point.singular,
+        )
+
+    def challenge(self, point: Point) -> Replies:
+        return self.respond(point.x.reshape(self._shape))
+
+    def respond(self, bids: Array) -> Replies:
+        problem, x = self._problem(), bids.ravel()
+        payoff, scale = replies.payoffs_and_scale(problem, x)
+        reply, best = replies.all_best_replies(problem, x)
+        reply = jnp.where(best[:, None] > -jnp.inf, reply, jnp.nan).reshape(self._shape)
+        return Replies(self._players(), reply, reply, payoff, jnp.maximum(best - payoff, 0), scale)
+
+    def clear(self, bids: Array) -> Mapping[str, Array]:
+        return {"strategy": bids, "payoff": self._pay(bids, self.parameters)}
+
+    def read_bids(self, bids: Any) -> Array:
+        bids = arguments.by_player("bids", bids, self.start, self._names)
+        if bids.shape != self._shape:
+            raise InputError(f"bids must have start's shape, {self._shape}, not {bids.shape}")
+        return bids
+
+    def payoff_curves(self, bids: Array) -> Sequence[PayoffCurve]:
+        problem, x = self._problem(), jnp.ravel(bids)
+        choices = np.linspace(*np.asarray(problem.box.window(x, 1.0)), 201).T
+        along = jax.jit(jax.vmap(lambda k, c: problem.payoffs(x.at[k].set(c)), (None, 0)))
+        curves = []
+        for k, (player, variable) in enumerate(np.ndindex(problem.players, problem.variables)):
+            label = f"variable {variable}" if len(self._shape) > 1 else "strategy"
+            payoffs = np.asarray(along(k, choices[k]))[:, player]
+            name = self._players()[player]
+            curves.append(PayoffCurve(name, label, choices[k], payoffs, float(x[k])))
+        return curves
+
+    def _players(self) -> tuple[str, ...]:
+        return self._names or tuple(f"player {i}" for i in range(self._shape[0]))
+
+    def _pay(self, x: Array, parameters: Any) -> Array:
+        return self._payoffs(self._captured, x.reshape(self._shape), parameters).reshape(-1)
+
+    def _problem(self) -> Problem:
+        start, lower, upper = (
+            jnp.broadcast_to(x, self._shape).ravel() for x in (self.start, self.lower, self.upper)
+        )
+        box = Box.around(start, lower, upper)
+        return Problem(partial(self._pay, parameters=self.parameters), start, box, self._shape[0])

@@ -1,0 +1,156 @@
+"""Complementarity problems in a box, by semismooth Newton on the natural residual.
+
+The problem: each `F[i](x)` is zero, or positive with `x[i]` on its lower bound, or negative with
+`x[i]` on its upper bound. Every test is relative, so the units of `x` and `F` do not matter.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from diffmarket.solvers.box import Box
+from diffmarket.solvers.linear import solve_dense
+
+Vector = Float[Array, " n"]
+Matrix = Float[Array, "n n"]
+
+_AIM = 1e-11  # the relative error that ends the iteration; one more step is then taken
+_ACCEPTED = 1e-9  # what passes when rounding stalls it first
+_RIDGE = 1e-13  # keeps the step finite where solutions form a continuum
+_SHORTEST = 1e-7
+_MOST_STEPS = 100
+_MOST_COLUMNS = 32  # of a Jacobian formed at once, which bounds memory
+
+
+class Solution(NamedTuple):
+    """`side` is -1 on a lower bound, 1 on an upper bound and 0 where `F` is zero."""
+
+    x: Vector
+    side: Vector
+    converged: Bool[Array, ""]
+    value: Vector
+    jacobian: Matrix
+
+
+class _Model(NamedTuple):
+    """The problem linearised at a point."""
+
+    slope: Vector  # turns F into a distance
+    side: Vector
+    residual: Vector
+    error: Float[Array, ""]
+
+
+def semismooth_newton(
+    function: Callable[[Vector], Vector], start: Vector, box: Box, wanted: Any = True
+) -> Solution:
+    """Solve from `start`, backing away from wherever `function` is NaN. Not differentiable.
+
+    Nothing is evaluated unless `wanted`. Under `vmap` that skips work, which `cond` does not.
+    """
+
+    def advance(state: Any) -> Any:
+        count, length, kept = state
+        x, step, weight, merit, model, _, _ = kept
+        trial = box.clip(x + length * step)
+        value, jacobian = linearize(function, box.inside(trial))
+        found = jnp.sum((weight * (trial - box.clip(trial - value / model.slope))) ** 2)
+        model = _model(trial, value, jacobian, box)
+        better = (count == 0) | (found <= (1 - 1e-4 * length) * merit) | (model.error <= _AIM)
+        better &= ~jnp.isnan(model.error)
+
+        target = jnp.where(model.side == 0, -value, -model.residual)
+        step = solve_dense(*active_system(jacobian, target, model.side, box.size(trial)))
+        weight = 1 / (box.size(trial) + abs(step) + abs(model.residual))
+        merit = jnp.sum((weight * model.residual) ** 2)
+        fresh = trial, step, weight, merit, model, value, jacobian
+        kept = jax.tree.map(lambda new, old: jnp.where(better, new, old), fresh, kept)
+        return count + 1, jnp.where(better, 1.0, jnp.where(count == 0, 0.0, length / 3)), kept
+
+    def unfinished(state: Any) -> Array:
+        count, length, (_, _, _, _, model, _, _) = state
+        return wanted & (count < _MOST_STEPS) & (length > _SHORTEST) & (model.error > _AIM)
+
+    zero, infinite = jnp.zeros_like(start), jnp.full((), jnp.inf, float)
+    unknown = _Model(zero + 1, zero, zero, infinite)
+    first = box.clip(start), zero, zero, infinite, unknown, zero, jnp.diag(zero)
+    *_, kept = jax.lax.while_loop(unfinished, advance, (0, jnp.ones(()), first))
+    x, step, _, _, model, value, jacobian = kept
+    x = jnp.where(jnp.all(abs(step) <= 1e-5 * box.size(x)), box.clip(x + step), x)
+    converged = model.error <= _ACCEPTED
+    x = jnp.where(converged, on_bounds(x, model.side, box), x)
+    return Solution(x, model.side, converged, value, jacobian)
+
+
+def linearize(function: Callable[[Vector], Vector], x: Vector) -> tuple[Vector, Matrix]:
+    """The value and the Jacobian, in forward mode."""
+
+    def column(direction: Vector) -> tuple[Vector, Vector]:
+        return jax.jvp(function, (x,), (direction,))
+
+    if len(x) <= _MOST_COLUMNS:
+        return jax.vmap(column, out_axes=(None, 1))(jnp.eye(len(x)))
+    values, columns = jax.lax.map(column, jnp.eye(len(x)))
+    return values[0], columns.T
+
+
+def on_bounds(x: Vector, side: Vector, box: Box) -> Vector:
+    """`x`, with the variables that `side` pins taken from the bounds."""
+    return jnp.where(side < 0, box.lower, jnp.where(side > 0, box.upper, x))
+
+
+def active_system(jacobian: Matrix, rhs: Vector, side: Vector, size: Vector) -> tuple[Any, Any]:
+    """The linear system, rows equilibrated, in which a pinned variable's step is its `rhs`."""
+    identity = np.eye(len(rhs))
+    matrix = jnp.where(side[:, None] == 0, jacobian, identity)
+    reach = jax.lax.stop_gradient(_reach(matrix, size))
+    matrix = jnp.where(reach[:, None] > 0, matrix, _RIDGE * identity)
+    scale = 1 / jnp.where(reach > 0, reach, 1.0)
+    return matrix * (1 + _RIDGE * identity) * scale[:, None], rhs * scale
+
+
+def is_singular(solution: Solution, box: Box) -> Bool[Array, ""]:
+    """Whether the conditions fail to fix the point, as in a continuum of solutions."""
+    x, side, _, _, jacobian = solution
+    size = box.size(x)
+    reach = jnp.where(side == 0, _reach(jacobian, size), size)
+    probe = reach * np.cos(np.arange(len(x)) ** 2)
+    response = solve_dense(*active_system(jacobian, probe, side, size))
+    expected = jnp.where(side == 0, reach / _slope(x, jacobian, box), 0.0) + size
+    return ~jnp.all((abs(response) < 1e10 * expected) & (reach > 0))
+
+
+def is_degenerate(solution: Solution, box: Box) -> Bool[Array, ""]:
+    """Whether a variable is on a bound with `F` zero too, so that derivatives are one-sided."""
+    x, _, _, value, jacobian = solution
+    size = box.size(x)
+    touching = jnp.minimum(x - box.lower, box.upper - x) <= _ACCEPTED * size
+    idle = abs(value) <= _ACCEPTED * _reach(jacobian, size)
+    return jnp.any(touching & idle & (box.lower < box.upper))
+
+
+def _reach(jacobian: Matrix, size: Vector) -> Vector:
+    """How far each F can move when every variable moves by its own size."""
+    return jnp.sum(abs(jacobian) * size, axis=1)
+
+
+def _slope(x: Vector, jacobian: Matrix, box: Box) -> Vector:
+    """The diagonal's size, or a small share of the row's where the diagonal vanishes."""
+    span = abs(x) + box.unit
+    own = jnp.sum(jnp.where(np.eye(len(x), dtype=bool), abs(jacobian), 0.0), axis=1)
+    return jnp.where(own > 0, own, 1e-3 * _reach(jacobian, span) / span + 1e-300)
+
+
+def _model(x: Vector, value: Vector, jacobian: Matrix, box: Box) -> _Model:
+    size, slope = box.size(x), _slope(x, jacobian, box)
+    target = x - value / slope
+    side = jnp.where(target <= box.lower, -1.0, jnp.where(target >= box.upper, 1.0, 0.0))
+    residual = jnp.where(side == 0, value / slope, x - box.clip(target))
+    reach = _reach(jacobian, size)
+    errors = jnp.where(side == 0, abs(value) / (reach + 1e-300), abs(residual) / size)
+    usable = jnp.all(jnp.isfinite(value) & (jnp.isfinite(reach) | (side != 0)))
+    return _Model(slope, side, residual, jnp.where(usable, errors.max(), jnp.nan))

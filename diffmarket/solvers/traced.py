@@ -1,0 +1,97 @@
+"""A user's function as a static value that jit can cache on, apart from the tracers it holds."""
+
+import hashlib
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+from jaxtyping import Array, PyTree
+
+
+class Traced:
+    """`function` traced at fixed shapes. Two are equal if they do the same operations.
+
+    So a closure made afresh compiles nothing new, and a function whose globals have changed is not
+    mistaken for its former self. `function` is None if it closed over traced values.
+    """
+
+    def __init__(self, function: Any, arguments: PyTree, closed: ClosedJaxpr, result: Any) -> None:
+        self._jaxpr, self._arguments, self.result = closed.jaxpr, arguments, result
+        self._fixed = [None if isinstance(c, jax.core.Tracer) else c for c in closed.consts]
+        self.function = None if any(c is None for c in self._fixed) else function
+        code = getattr(function, "__code__", type(function))
+        self._key = code, _operations(self._jaxpr), tuple(map(_contents, self._fixed))
+        self._hash = hash(self._key)
+
+    def __call__(self, captured: Sequence[Array], *arguments: Any) -> Any:
+        supply = iter(captured)
+        constants = [next(supply) if c is None else c for c in self._fixed]
+        results = jaxpr_as_fun(ClosedJaxpr(self._jaxpr, constants))(*jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(self.result), results)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Traced) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _retraced, (self.function, self._arguments)
+
+    def __repr__(self) -> str:
+        return getattr(self.function, "__name__", "<function>")
+
+
+def trace(function: Callable[..., Any], *arguments: Any) -> tuple[Traced, tuple[Array, ...]]:
+    """The traced function and the traced values it closes over, to be passed to it first."""
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
+    # The fresh lambda defeats JAX's cache, which would not notice a changed closure.
+    closed, result = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*shapes)
+    captured = tuple(c for c in closed.consts if isinstance(c, jax.core.Tracer))
+    return Traced(function, shapes, closed, result), captured
+
+
+def _retraced(function: Callable[..., Any], arguments: PyTree) -> Traced:
+    return trace(function, *arguments)[0]
+
+
+def _contents(constant: Any) -> Any:
+    if constant is None:
+        return None
+    if jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key):
+        with jax.ensure_compile_time_eval():
+            constant = jax.random.key_data(constant)
+    array = np.asarray(constant)
+    return array.dtype, array.shape, hashlib.sha256(array.tobytes()).digest()
+
+
+def _operations(jaxpr: Jaxpr) -> tuple[Any, ...]:
+    """What a jaxpr does, as nested tuples."""
+    inputs = [*jaxpr.constvars, *jaxpr.invars]
+    numbers = {variable: i for i, variable in enumerate(inputs)}
+
+    def named(atoms: Sequence[Any]) -> tuple[Any, ...]:
+        return tuple(_contents(a.val) if isinstance(a, Literal) else numbers[a] for a in atoms)
+
+    steps = []
+    for equation in jaxpr.eqns:
+        name, settings = equation.primitive.name, equation.params
+        if name in ("custom_jvp_call", "custom_vjp_call"):
+            settings = {
+                "call_jaxpr": settings["call_jaxpr"]
+            }  # the rules are wrapped anew each time
+        # JAX caches what it traces under jit, so there the same object means the same operations.
+        described = [(k, v if name == "jit" else _setting(v)) for k, v in settings.items()]
+        steps.append((equation.primitive, named(equation.invars), tuple(described)))
+        numbers.update({variable: (len(steps), i) for i, variable in enumerate(equation.outvars)})
+    return tuple(v.aval for v in inputs), tuple(steps), named(jaxpr.outvars)
+
+
+def _setting(value: Any) -> Any:
+    if isinstance(value, ClosedJaxpr):
+        return _operations(value.jaxpr), tuple(map(_contents, value.consts))
+    if isinstance(value, Jaxpr):
+        return _operations(value)
+    return tuple(map(_setting, value)) if isinstance(value, tuple | list) else value

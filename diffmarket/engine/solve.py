@@ -8,6 +8,7 @@ from jaxtyping import Array, PyTree
 
 from diffmarket.engine import domain
 from diffmarket.engine.group import Group
+from diffmarket.engine.inputs import is_traced
 from diffmarket.engine.market import Market
 from diffmarket.engine.records import Candidate, Replies
 from diffmarket.engine.result import Deviation, Legend, Outcome, Result
@@ -105,6 +106,9 @@ def challenge(market: Market, verdict: Verdict) -> Verdict:
 
 def settle(market: Market, verdict: Verdict) -> Result:
     """The result at a verdict: the only differentiable step."""
+    # Outside jit, so that concrete leaves, which may be large, stay shared under vmap.
+    if is_traced(market):
+        market = gate(market, is_answer(verdict.candidate.code))
     result = _settle(market, verdict.candidate)
     return Result(**vars(result) | {"regret": verdict.regret, "deviation": verdict.deviation})
 
@@ -112,7 +116,8 @@ def settle(market: Market, verdict: Verdict) -> Result:
 @jax.jit
 def _settle(market: Market, candidate: Candidate) -> Result:
     answered = is_answer(candidate.code)
-    settlement = gate(market, answered).settle(candidate.point)
+    # Batches the point whenever the gate has batched the market, as `implicit` needs.
+    settlement = market.settle(gate(candidate.point, answered))
     outputs = Group({name: settlement.outputs[name] for name in market.outputs()})
 
     def marks(flags: Any) -> Group:

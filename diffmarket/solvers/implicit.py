@@ -24,6 +24,7 @@ def implicit(
     They hold in forward and reverse mode and to any order. `solve(root, parameters, b)` gives the
     step with `∂residual/∂root · step = b`, by operations linear in `b`; by default the Jacobian is
     formed in full. Neither function may close over traced values: pass those in `parameters`.
+    Under `vmap`, `root` must be batched if `parameters` are.
     """
     return _implicit(residual, solve or partial(_dense_step, residual), root, parameters)
 
@@ -62,17 +63,11 @@ def gate(tree: PyTree, is_open: Array) -> PyTree:
     """`tree` unchanged, with derivatives that pass only where `is_open`.
 
     On a solve's inputs it stops the NaN of a failed element from reaching a shared parameter's
-    gradient. Unlike `where`, it leaves a shared value unbatched under `vmap`.
+    gradient. Under `vmap` it batches traced leaves, as their tangents must be; others stay shared.
     """
-    return jax.tree.map(lambda leaf: _gate(leaf, is_open), tree)
 
+    def gated(leaf: Any) -> Any:
+        traced = isinstance(leaf, jax.core.Tracer)
+        return jnp.where(is_open, leaf, jax.lax.stop_gradient(leaf)) if traced else leaf
 
-@jax.custom_jvp
-def _gate(value: Array, is_open: Array) -> Array:
-    return value
-
-
-@_gate.defjvp
-def _gate_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    value, is_open = primals
-    return _gate(value, is_open), jnp.where(is_open, tangents[0], 0.0)
+    return jax.tree.map(gated, tree)

@@ -87,10 +87,8 @@ class Game(Market):
         }
 
     def axes(self) -> Mapping[str, Axis]:
-        players, *variables = self._shape
-        return {"player": Axis.of(players, self._names)} | {
-            "variable": Axis.of(n) for n in variables
-        }
+        axes = {"player": Axis.of(self._shape[0], self._names)}
+        return axes | ({"variable": Axis.of(self._shape[1])} if len(self._shape) > 1 else {})
 
     def evidence(self) -> str:
         return (

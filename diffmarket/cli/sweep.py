@@ -1,6 +1,5 @@
 """`diffmarket sweep`."""
 
-from collections import Counter
 from pathlib import Path
 from typing import Annotated
 
@@ -13,7 +12,7 @@ from diffmarket.engine.display import Table, aligned, number
 from diffmarket.engine.status import NAMES
 from diffmarket.errors import InputError
 from diffmarket.io.flat import sweep_dims
-from diffmarket.io.results import require_results_path, write_results
+from diffmarket.io.slabs import count_statuses
 
 _MOST_ROWS = 40
 _MOST_OUTPUTS = 5
@@ -25,7 +24,15 @@ def sweep(
         Path | None, typer.Option(metavar="FILE", help="A table, in place of the study's own.")
     ] = None,
     out: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="A .csv, .parquet or .nc file to write.")
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="A .csv, .parquet or .nc file, or a .zarr store, which the same command resumes.",
+        ),
+    ] = None,
+    scheduler: Annotated[
+        str | None,
+        typer.Option(metavar="ADDRESS", help="Solve on the Dask cluster with this scheduler."),
     ] = None,
     outputs: Annotated[
         list[str] | None,
@@ -43,8 +50,6 @@ def sweep(
     table = scenarios or loaded.scenarios
     if not loaded.sweep and table is None:
         raise InputError(f"{loaded.path} has no [sweep] table: add one, or pass --scenarios FILE")
-    if out is not None:
-        require_results_path(out)
     with progress_bar("sweep") as report:
         results = dm.sweep(
             loaded.market,
@@ -53,15 +58,16 @@ def sweep(
             outputs=outputs or None,
             wrt=wrt or (),
             verify=verify,
+            out=out,
+            client=scheduler,
             progress=report,
         )
     if out is None:
         print(aligned(_preview(results, every_output=bool(outputs))))
         tell("Add --out FILE.csv to save every point and output.")
     else:
-        write_results(results, out)
         tell(f"wrote {out}")
-    counts = Counter(results.status.values.ravel())
+    counts = count_statuses(results)
     listed = ", ".join(f"{counts[name]:,} {name}" for name in NAMES if counts[name])
     print(f"{counts.total():,} points: {listed}")
 

@@ -7,7 +7,7 @@ which is plain JSON, says how they fold into dimensions.
 import json
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from itertools import product
 from typing import Any
 
@@ -101,6 +101,11 @@ def plain(values: np.ndarray) -> np.ndarray:
     if values.dtype.kind not in "OUT":
         return values
     return np.array([str(value) for value in values.flat], object).reshape(values.shape)
+
+
+def renamed(results: xr.Dataset, rename: Callable[[str], str]) -> xr.Dataset:
+    names = map(str, {*results.variables, *results.dims})
+    return results.rename({name: rename(name) for name in names if rename(name) != name})
 
 
 def fold(columns: Mapping[str, np.ndarray], layout: Layout) -> xr.Dataset:

@@ -1,11 +1,10 @@
-"""Saving a sweep as CSV, Parquet or NetCDF, and opening it again."""
+"""Saving a sweep as CSV, Parquet, NetCDF or Zarr, and opening it again."""
 
 import csv
 import io
 import json
 import os
 import re
-from collections.abc import Callable
 from itertools import chain
 from pathlib import Path
 from urllib.parse import unquote
@@ -18,7 +17,7 @@ import xarray as xr
 from diffmarket.errors import InputError
 from diffmarket.formats.atomic import replacing, require_writable
 from diffmarket.formats.tables import read_table
-from diffmarket.io import flat
+from diffmarket.io import flat, store
 
 #: Written into every saved sweep. Raise it, and migrate in `read_results`, if the layout changes.
 FORMAT_VERSION = 1
@@ -32,12 +31,19 @@ def write_results(results: xr.Dataset, path: str | os.PathLike[str]) -> None:
     """Save a sweep in the format that the suffix names. A failure leaves `path` as it was."""
     flat.sweep_dims(results)
     path = require_results_path(path)
+    if store.is_store_path(path):
+        return store.write_store(results, path)
+    # A store's status is of NumPy's string type, which Arrow and HDF5 do not take.
+    results = results.assign(status=results.status.astype(object, copy=False))
     with replacing(path) as draft:
         _FORMATS[path.suffix.lower()][0](results, draft)
 
 
 def read_results(path: str | os.PathLike[str]) -> xr.Dataset:
-    """Open a saved sweep. CSV holds no units or dimension names; the other formats hold all."""
+    """Open a saved sweep. CSV holds no units or dimension names; the other formats hold all.
+
+    A `.zarr` store is opened lazily: a variable is read when its values are asked for.
+    """
     path = _with_known_suffix(path)
     if not path.exists():
         raise InputError(f"there is no file {path}")
@@ -56,7 +62,8 @@ def read_results(path: str | os.PathLike[str]) -> xr.Dataset:
 
 def require_results_path(path: str | os.PathLike[str]) -> Path:
     """Fail before a sweep runs if its results could not be written."""
-    return require_writable(_with_known_suffix(path))
+    path = _with_known_suffix(path)
+    return path if store.is_store_path(path) and path.is_dir() else require_writable(path)
 
 
 def _with_known_suffix(path: str | os.PathLike[str]) -> Path:
@@ -128,12 +135,12 @@ def _read_parquet(path: Path) -> xr.Dataset:
 
 def _write_netcdf(results: xr.Dataset, path: Path) -> None:
     labels = {k: v.variable.copy(data=flat.plain(v.values)) for k, v in results.coords.items()}
-    results = renamed(results.assign_coords(labels), escaped)
+    results = flat.renamed(results.assign_coords(labels), escaped)
     results.drop_encoding().to_netcdf(path, engine="h5netcdf")
 
 
 def _read_netcdf(path: Path) -> xr.Dataset:
-    return renamed(xr.load_dataset(path, engine="h5netcdf"), unquote)
+    return flat.renamed(xr.load_dataset(path, engine="h5netcdf"), unquote)
 
 
 def escaped(name: str) -> str:
@@ -141,13 +148,9 @@ def escaped(name: str) -> str:
     return re.sub(r"[%/\\ ]", lambda match: f"%{ord(match[0]):02X}", name)
 
 
-def renamed(results: xr.Dataset, rename: Callable[[str], str]) -> xr.Dataset:
-    names = map(str, {*results.variables, *results.dims})
-    return results.rename({name: rename(name) for name in names if rename(name) != name})
-
-
 _FORMATS = {
     ".csv": (_write_csv, _read_csv),
     ".parquet": (_write_parquet, _read_parquet),
     ".nc": (_write_netcdf, _read_netcdf),
+    ".zarr": (store.write_store, store.read_store),
 }

@@ -1,13 +1,20 @@
 """`sweep`: a market solved over a grid of parameters, a table of scenarios, or both."""
 
-from collections.abc import Callable, Mapping, Sequence
+import os
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 import xarray as xr
 
-from diffmarket.analysis.sweeps.local import run_in_memory
+from diffmarket.analysis.sweeps.cluster import connected, run_on_cluster
+from diffmarket.analysis.sweeps.local import run_locally
 from diffmarket.analysis.sweeps.plan import Plan
+from diffmarket.analysis.sweeps.targets import Progress, Runner, into_memory, into_store
 from diffmarket.engine.market import Market
+from diffmarket.io.results import require_results_path, write_results
+from diffmarket.io.store import is_store_path
 
 
 def sweep(
@@ -18,13 +25,31 @@ def sweep(
     outputs: Sequence[str] | None = None,
     wrt: Sequence[str] = (),
     verify: bool = True,
-    progress: Callable[[int, int], None] | None = None,
+    out: str | os.PathLike[str] | None = None,
+    client: Any = None,
+    progress: Progress | None = None,
 ) -> xr.Dataset:
     """Solve the market at every point of the product of `axes` and the rows of `scenarios`.
 
     `axes` maps addresses to values. `scenarios` is a table or its path, with a column a parameter.
     The dataset has `status`, `regret`, a variable for each output (or those in `outputs`), and
     `d_<output>_d_<parameter>` for each address in `wrt`. Points without an answer hold NaN.
+
+    `out` saves the results too. A `.zarr` store is written chunk by chunk, is resumed by the same
+    call, and comes back opened lazily; `.csv`, `.parquet` and `.nc` are written at the end.
+    `client` is a `distributed.Client`, or a scheduler's address, whose workers solve the chunks.
     `progress(done, total)` is called with counts of points as the sweep advances.
     """
-    return run_in_memory(Plan(market, axes, scenarios, outputs, wrt, verify), progress)
+    path = None if out is None else require_results_path(out)
+    plan = Plan(market, axes, scenarios, outputs, wrt, verify)
+    progress = progress or (lambda done, total: None)
+    with ExitStack() as stack:
+        run: Runner = run_locally
+        if client is not None:
+            run = partial(run_on_cluster, stack.enter_context(connected(client)))
+        if path and is_store_path(path):
+            return into_store(plan, run, progress, path)
+        results = into_memory(plan, run, progress)
+    if path:
+        write_results(results, path)
+    return results

@@ -1,0 +1,166 @@
+"""The bytes of a sweep's store: Zarr version 3, with a file for each variable and chunk.
+
+Chunks are encoded here and not by `zarr`, whose writer takes longer than solving a chunk does.
+"""
+
+import json
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+from urllib.parse import unquote
+
+import numpy as np
+import xarray as xr
+
+from diffmarket.io import flat
+
+ROOT = "zarr.json"
+#: What `status` reads as where a store has lost a file. It is no status of a solve.
+MISSING = "missing"
+
+_BLOSC = {"cname": "lz4", "clevel": 5, "blocksize": 0}
+# A slash nests, Zarr reserves a leading "__", and file systems reserve the rest.
+_RESERVED = re.compile(r"[%/\\\x00-\x1f]|^_(?=_)|^\.(?=\.*$)|(?<=^zarr)\.(?=json$)")
+
+
+def node(name: str) -> str:
+    """A variable's name in the store."""
+    return _RESERVED.sub(lambda match: f"%{ord(match[0]):02X}", name)
+
+
+def storable(results: xr.Dataset) -> xr.Dataset:
+    """The dataset with names and labels that a store can hold."""
+    return flat.renamed(_with_plain_labels(results), node).drop_encoding()
+
+
+def restored(stored: xr.Dataset) -> xr.Dataset:
+    """The dataset with its own names, and its variables in their own order."""
+    results = flat.renamed(_with_plain_labels(stored), unquote)
+    order = [name for name in json.loads(results.attrs.pop("variables", "[]")) if name in results]
+    return results[[*dict.fromkeys([*order, *results.data_vars, *results.coords])]]
+
+
+def _with_plain_labels(results: xr.Dataset) -> xr.Dataset:
+    words = {
+        name: xr.Variable(labels.dims, flat.plain(labels.values), labels.attrs, fastpath=True)
+        for name, labels in results.coords.items()
+        if labels.dtype.kind in "OUT"
+    }
+    return results.assign_coords(words)
+
+
+class Format:
+    """The files of one sweep. `template` is its dataset, of which no data variable is read."""
+
+    def __init__(self, template: xr.Dataset, chunk_shape: tuple[int, ...]) -> None:
+        self.chunk_shape = chunk_shape
+        #: The Zarr metadata of each data variable, by its name in the store.
+        self.arrays = {
+            node(str(name)): _array(variable, chunk_shape) for name, variable in template.items()
+        }
+
+    def metadata(self, template: xr.Dataset) -> tuple[bytes, dict[str, bytes]]:
+        """The root's metadata, and every other file that is not a chunk of results."""
+        from zarr.storage import MemoryStore
+
+        buffers: dict[str, Any] = {}
+        labels = template.drop_vars(list(template.data_vars))
+        labels = storable(labels).assign_attrs(variables=json.dumps(list(template.data_vars)))
+        labels.to_zarr(MemoryStore(buffers), zarr_format=3, consolidated=False)
+        files = {key: buffer.to_bytes() for key, buffer in buffers.items()}
+        root = json.loads(files.pop(ROOT))
+        files |= {f"{name}/{ROOT}": _json(array) for name, array in self.arrays.items()}
+        members = {
+            key.removesuffix(f"/{ROOT}"): json.loads(content)
+            for key, content in files.items()
+            if key.endswith(f"/{ROOT}")
+        }
+        root["consolidated_metadata"] = {
+            "kind": "inline",
+            "must_understand": False,
+            "metadata": members,
+        }
+        return _json(root), files
+
+    def describes(self, root: Mapping[str, Any]) -> bool:
+        """Whether a store with this root metadata has its results in these very files."""
+        members = (root.get("consolidated_metadata") or {}).get("metadata", {})
+        return all(
+            members.get(name, {}).get(key) == array[key]
+            for name, array in self.arrays.items()
+            for key in ("shape", "chunk_grid", "chunk_key_encoding", "codecs")
+        )
+
+    def keys(self, region: tuple[slice, ...]) -> dict[str, str]:
+        """The file of each variable for one chunk. A variable with no entries has none."""
+        corner = [span.start // n for span, n in zip(region, self.chunk_shape, strict=True)]
+        return {
+            name: ".".join(map(str, [f"{name}/c", *corner, *[0] * (len(shape) - len(corner))]))
+            for name, array in self.arrays.items()
+            if all(shape := array["shape"])
+        }
+
+    def chunk(
+        self, region: tuple[slice, ...], arrays: Mapping[str, np.ndarray]
+    ) -> Iterator[tuple[str, bytes]]:
+        """The files of one chunk, from arrays that have its points on their last axis."""
+        box = tuple(span.stop - span.start for span in region)
+        arrays = {node(name): values for name, values in arrays.items()}
+        for name, key in self.keys(region).items():
+            own = arrays[name].shape[:-1]
+            values = np.moveaxis(arrays[name], -1, 0).reshape(box + own)
+            if box != self.chunk_shape:
+                blank = MISSING if values.dtype == object else np.nan
+                whole = np.full(self.chunk_shape + own, blank, values.dtype)
+                whole[tuple(map(slice, box))] = values
+                values = whole
+            yield key, _encoded(values)
+
+
+def is_intact(content: bytes) -> bool:
+    """Whether a chunk's file matches the checksum that it ends with."""
+    return len(content) > 4 and _checksum(content[:-4]) == content[-4:]
+
+
+def _array(variable: xr.DataArray, chunk_shape: tuple[int, ...]) -> dict[str, Any]:
+    text = variable.dtype == object
+    box = [*chunk_shape, *(max(1, n) for n in variable.shape[len(chunk_shape) :])]
+    serializer = ("vlen-utf8", {}) if text else ("bytes", {"endian": "little"})
+    packing = {"shuffle": "noshuffle" if text else "shuffle", "typesize": 1 if text else 8}
+    return {
+        "zarr_format": 3,
+        "node_type": "array",
+        "shape": list(variable.shape),
+        "dimension_names": [node(str(dim)) for dim in variable.dims],
+        "data_type": "string" if text else "float64",
+        "fill_value": MISSING if text else "NaN",
+        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": box}},
+        "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
+        "codecs": [
+            {"name": serializer[0], "configuration": serializer[1]},
+            {"name": "blosc", "configuration": _BLOSC | packing},
+            {"name": "crc32c"},
+        ],
+        "attributes": dict(variable.attrs),
+    }
+
+
+def _encoded(values: np.ndarray) -> bytes:
+    from numcodecs import Blosc, VLenUTF8
+
+    if values.dtype == object:
+        raw = np.frombuffer(VLenUTF8().encode(values.ravel()), np.uint8)
+        packed = Blosc(**_BLOSC, shuffle=Blosc.NOSHUFFLE).encode(raw)
+    else:
+        packed = Blosc(**_BLOSC, shuffle=Blosc.SHUFFLE).encode(np.ascontiguousarray(values, "<f8"))
+    return packed + _checksum(packed)
+
+
+def _checksum(content: bytes) -> bytes:
+    import google_crc32c
+
+    return google_crc32c.value(content).to_bytes(4, "little")
+
+
+def _json(content: Any) -> bytes:
+    return json.dumps(content, indent=1).encode()

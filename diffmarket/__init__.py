@@ -10,6 +10,7 @@ import jax as _jax
 _jax.config.update("jax_enable_x64", True)
 
 from diffmarket.analysis.sensitivity import sensitivity
+from diffmarket.analysis.spreads import spreads
 from diffmarket.analysis.sweeps import sweep
 from diffmarket.engine.solve import best_response, clear, solve
 from diffmarket.errors import InputError
@@ -34,6 +35,7 @@ __all__ = [
     "read_study",
     "sensitivity",
     "solve",
+    "spreads",
     "sweep",
     "write_results",
 ]

@@ -16,7 +16,11 @@ def unknown(kind: str, name: object, known: Iterable[object]) -> InputError:
     lowered = {option.lower(): option for option in names}
     nearest = difflib.get_close_matches(str(name).strip().lower(), lowered, n=1)
     hint = f" Did you mean {lowered[nearest[0]]!r}?" if nearest else ""
-    listed = ", ".join(names[:_MOST_LISTED]) or "none"
-    if len(names) > _MOST_LISTED:
-        listed += f" and {len(names) - _MOST_LISTED} more"
-    return InputError(f"unknown {kind} {str(name)!r}.{hint} Known: {listed}.")
+    return InputError(f"unknown {kind} {str(name)!r}.{hint} Known: {listed(names)}.")
+
+
+def listed(names: Iterable[str]) -> str:
+    """Names for a message: all of a few, or the first of many."""
+    names = list(names)
+    more = f" and {len(names) - _MOST_LISTED} more" if len(names) > _MOST_LISTED else ""
+    return (", ".join(names[:_MOST_LISTED]) or "none") + more

@@ -13,6 +13,7 @@ from diffmarket import __version__
 from diffmarket.cli.example import example
 from diffmarket.cli.sensitivity import sensitivity
 from diffmarket.cli.solve import solve
+from diffmarket.cli.spreads import spreads
 from diffmarket.cli.sweep import sweep
 from diffmarket.errors import InputError
 
@@ -30,6 +31,7 @@ for command in (
     solve,
     sensitivity,
     sweep,
+    spreads,
 ):
     app.command()(command)
 

@@ -76,11 +76,17 @@ def as_text(result: Any, most_rows: int | None = _MOST_ROWS) -> str:
 
 
 def as_html(result: Any) -> str:
+    return html_page(sentences(result), tables(result, _MOST_ROWS))
+
+
+def html_page(lines: list[str], parts: list[Table]) -> str:
+    """A title, the lines after it and some tables."""
+
     def row(cells: list[str], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
-    title, *rest = map(escape, sentences(result))
-    parts = [f"<p><b>{title}</b></p>", *(f"<p>{line}</p>" for line in rest)]
-    for header, rows in tables(result, _MOST_ROWS):
-        parts.append(f"<table>{row(header, 'th')}{''.join(row(r, 'td') for r in rows)}</table>")
-    return f"<div>{''.join(parts)}</div>"
+    title, *rest = map(escape, lines)
+    html = [f"<p><b>{title}</b></p>", *(f"<p>{line}</p>" for line in rest)]
+    for header, rows in parts:
+        html.append(f"<table>{row(header, 'th')}{''.join(row(r, 'td') for r in rows)}</table>")
+    return f"<div>{''.join(html)}</div>"

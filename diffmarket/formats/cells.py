@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
@@ -59,7 +60,7 @@ def header_index(rows: Sequence[Sequence[str]], source: str) -> int:
         return next(iter(filled[index].values()))
 
     if width == 1 and len(filled[order[0]]) == 1:
-        for index, following in zip(order, order[1:], strict=False):
+        for index, following in pairwise(order):
             sentence = " " in first_cell(index) or first_cell(index).startswith("#")
             apart = following > index + 1 and any(is_number(first_cell(i)) for i in order)
             if is_number(first_cell(following)) or not (sentence or apart):

@@ -1,5 +1,6 @@
 """The one table reader: CSV and its relatives, xlsx and Parquet, as people really save them."""
 
+import copy
 import os
 import re
 from collections import Counter
@@ -34,6 +35,7 @@ class Table:
     def __init__(self, cells: Cells, source: str) -> None:
         self.path = Path(source)
         self.source = source
+        self._whole: Table | None = None
         self._delimiter, self._commas = cells.delimiter, cells.commas
         columns, self._rows = _without_blank_rows(cells.columns, cells.rows)
         names = [re.sub(_GUARD, r"\1", name.strip()) for name in cells.header]
@@ -55,14 +57,25 @@ class Table:
         """The column of that name, ignoring letter case and spaces."""
         if name in self._cells:
             return name
-        matches = self._by_key.get(_key(name), [])
+        matches = self._by_key.get(key(name), [])
         if len(matches) > 1:
             raise InputError(f"{self.source}: {name!r} could be any of the columns {matches}")
         return matches[0] if matches else None
 
+    def take(self, indices: np.ndarray) -> "Table":
+        """Some of the rows, which keep their numbers and the file's decimal mark."""
+        part, wanted = copy.copy(self), pa.array(indices)
+        part._whole, part._rows = self._whole or self, self._rows[indices]
+        part._cells = {name: cells.take(wanted) for name, cells in self._cells.items()}
+        return part
+
     def row_number(self, index: int) -> int:
         """Where row `index` stands in the file, counting from 1 as an editor does."""
         return int(self._rows[index])
+
+    @property
+    def row_numbers(self) -> np.ndarray:
+        return self._rows
 
     def error(self, index: int, column: str, cause: str) -> InputError:
         """The error for one cell."""
@@ -77,7 +90,9 @@ class Table:
     def categories(self, column: str, *, allow_empty: bool = False) -> tuple[np.ndarray, list[str]]:
         """Each row's index into a column's distinct texts, and those texts in order of arrival."""
         encoded = pc.dictionary_encode(_strings(self._cells[self._name(column)])).combine_chunks()
-        texts = pc.replace_substring_regex(_trimmed(encoded.dictionary), _GUARD, r"\1")
+        texts = _trimmed(encoded.dictionary)
+        if pc.any(pc.starts_with(texts, "'")).as_py():
+            texts = pc.replace_substring_regex(texts, _GUARD, r"\1")
         merged = pc.dictionary_encode(texts)
         codes = merged.indices.to_numpy()[encoded.indices.to_numpy()]
         distinct = merged.dictionary.to_pylist()
@@ -157,6 +172,8 @@ class Table:
 
     @cached_property
     def _marks_shown(self) -> set[str]:
+        if self._whole:
+            return self._whole._marks_shown
         texts = (cells for cells in self._cells.values() if pa.types.is_string(cells.type))
         return {mark for c in texts for mark in numerals.marks_shown(numerals.tidy(_trimmed(c)))}
 
@@ -164,7 +181,7 @@ class Table:
     def _by_key(self) -> dict[str, list[str]]:
         columns: dict[str, list[str]] = {}
         for name in self.columns:
-            columns.setdefault(_key(name), []).append(name)
+            columns.setdefault(key(name), []).append(name)
         return columns
 
     def _name(self, column: str) -> str:
@@ -232,7 +249,8 @@ def _read_parquet(content: bytes, source: str) -> Cells:
     return Cells(table.column_names, columns, np.arange(len(table)) + 1, ",", commas=False)
 
 
-def _key(name: str) -> str:
+def key(name: str) -> str:
+    """What is left of a name without its letter case and spaces."""
     return "".join(name.split()).casefold()
 
 

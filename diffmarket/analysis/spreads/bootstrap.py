@@ -1,0 +1,61 @@
+"""Ratios of sums by hour of the day, with intervals from resampling whole days."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+RESAMPLES = 2000
+CONFIDENCE = 0.95
+_FEWEST_DAYS = 2
+_BLOCK = 100
+"""Resamples drawn at a time, which bounds memory over decades of days."""
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Values for the 24 hours of the day and, last, for all hours; and the same a resample."""
+
+    values: np.ndarray
+    resampled: np.ndarray
+    hours: int
+
+    def __sub__(self, other: "Estimate") -> "Estimate":
+        resampled = self.resampled - other.resampled
+        return Estimate(self.values - other.values, resampled, self.hours + other.hours)
+
+    def intervals(self) -> np.ndarray:
+        """Each value's percentile interval, over the resamples in which it is defined."""
+        tail = (1 - CONFIDENCE) / 2
+        defined = (column[~np.isnan(column)] for column in self.resampled.T)
+        return np.array(
+            [np.quantile(x, [tail, 1 - tail]) if x.size else [np.nan, np.nan] for x in defined]
+        )
+
+
+def ratio_of_sums(
+    top: np.ndarray, bottom: np.ndarray, local_time: np.ndarray, random: np.random.Generator
+) -> Estimate:
+    """`sum(top) / sum(bottom)` over the hours that have both. A mean has ones at the bottom."""
+    both = ~np.isnan(top + bottom)
+    date, hour = np.divmod(local_time[both].astype("M8[h]").astype(np.int64), 24)
+    dates, day = np.unique(date, return_inverse=True)
+    days = len(dates)
+
+    def by_day(values: np.ndarray) -> np.ndarray:
+        sums = np.bincount(day * 24 + hour, values[both], days * 24).reshape(days, 24)
+        return np.column_stack([sums, sums.sum(axis=1)])
+
+    tops, bottoms = by_day(top), by_day(bottom)
+    resampled = np.full((RESAMPLES, 25), np.nan)
+    if days >= _FEWEST_DAYS:
+        for block in np.split(resampled, RESAMPLES // _BLOCK):
+            drawn = random.integers(days, size=(_BLOCK, days)) + days * np.arange(_BLOCK)[:, None]
+            times = np.bincount(drawn.ravel(), minlength=drawn.size).reshape(drawn.shape)
+            block[:] = _ratio(times @ tops, times @ bottoms)
+        # One day resamples only to itself, which would pass for certainty.
+        resampled[:, (by_day(np.ones(len(top))) > 0).sum(axis=0) < _FEWEST_DAYS] = np.nan
+    return Estimate(_ratio(tops.sum(axis=0), bottoms.sum(axis=0)), resampled, int(both.sum()))
+
+
+def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    return np.divide(top, bottom, out=np.full(top.shape, np.nan), where=bottom != 0)

@@ -1,0 +1,50 @@
+"""PJM Data Miner's feeds of day-ahead and real-time LMPs."""
+
+import numpy as np
+
+from diffmarket.formats.stamps import read_stamps
+from diffmarket.formats.tables import Table
+from diffmarket.io.operators.clock import EASTERN, interval_length, to_utc
+from diffmarket.io.operators.export import (
+    DAY_AHEAD_PRICE,
+    REAL_TIME_PRICE,
+    Export,
+    Readings,
+    by_location,
+)
+
+_UTC, _LOCAL, _CURRENT = "datetime_beginning_utc", "datetime_beginning_ept", "row_is_current"
+_PRICES = {"total_lmp_da": DAY_AHEAD_PRICE, "total_lmp_rt": REAL_TIME_PRICE}
+_TRUTH = {"true": True, "1": True, "false": False, "0": False}
+
+
+def recognise(table: Table) -> Export | None:
+    names = table.find("pnode_name") or table.find("pnode_id")
+    if names and (table.find(_UTC) or table.find(_LOCAL)) and any(map(table.find, _PRICES)):
+        return by_location(table, names, _read, ids="pnode_id")
+    return None
+
+
+def _read(table: Table) -> Readings:
+    current = _current(table)
+    counts = {"superseded rows left out": int(np.sum(~current))}
+    if not current.any():
+        none = np.empty(0, int)
+        return Readings(table.source, none, none, none, {}, EASTERN, counts=counts)
+    table = table.take(np.flatnonzero(current))
+    column, zone = (_UTC, "UTC") if table.find(_UTC) else (_LOCAL, EASTERN)
+    start = to_utc(read_stamps(table, column, american=True), zone, table, column)
+    values = {what: table.numbers(name) for name, what in _PRICES.items() if table.find(name)}
+    end = start + interval_length(start)
+    return Readings(table.source, table.row_numbers, start, end, values, EASTERN, counts=counts)
+
+
+def _current(table: Table) -> np.ndarray:
+    if not table.find(_CURRENT):
+        return np.ones(len(table), bool)
+    codes, words = table.categories(_CURRENT)
+    for place, word in enumerate(words):
+        if word.lower() not in _TRUTH:
+            index = int(np.argmax(codes == place))
+            raise table.error(index, _CURRENT, f"{word[:60]!r} is neither True nor False")
+    return np.array([_TRUTH[word.lower()] for word in words])[codes]

@@ -21,6 +21,8 @@ Layout = dict[str, Any]
 
 _DERIVATIVE = re.compile(r"(d_.+?)(_d_.+)", re.DOTALL)
 _ENTRY = re.compile(r"(?!d_)(\w+)(?:\[(\d+)\]|\.(.+))", re.DOTALL)
+# A slash nests, a space separates, and Zarr and file systems reserve the rest.
+_RESERVED = re.compile(r"[%/\\\s\x00-\x1f]|^_(?=_)|^\.(?=\.*$)|(?<=^zarr)\.(?=json$)")
 _CELLS_AT_ONCE = 2**22
 
 
@@ -101,6 +103,11 @@ def plain(values: np.ndarray) -> np.ndarray:
     if values.dtype.kind not in "OUT":
         return values
     return np.array([str(value) for value in values.flat], object).reshape(values.shape)
+
+
+def escaped(name: str) -> str:
+    """A name that can be a variable's in a file. `urllib.parse.unquote` gives it back."""
+    return _RESERVED.sub(lambda match: "".join(f"%{b:02X}" for b in match[0].encode()), name)
 
 
 def renamed(results: xr.Dataset, rename: Callable[[str], str]) -> xr.Dataset:

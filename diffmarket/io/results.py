@@ -135,17 +135,12 @@ def _read_parquet(path: Path) -> xr.Dataset:
 
 def _write_netcdf(results: xr.Dataset, path: Path) -> None:
     labels = {k: v.variable.copy(data=flat.plain(v.values)) for k, v in results.coords.items()}
-    results = flat.renamed(results.assign_coords(labels), escaped)
+    results = flat.renamed(results.assign_coords(labels), flat.escaped)
     results.drop_encoding().to_netcdf(path, engine="h5netcdf")
 
 
 def _read_netcdf(path: Path) -> xr.Dataset:
     return flat.renamed(xr.load_dataset(path, engine="h5netcdf"), unquote)
-
-
-def escaped(name: str) -> str:
-    """A name that can be a variable's in a file, where a slash nests and a space separates."""
-    return re.sub(r"[%/\\ ]", lambda match: f"%{ord(match[0]):02X}", name)
 
 
 _FORMATS = {

@@ -4,7 +4,6 @@ Chunks are encoded here and not by `zarr`, whose writer takes longer than solvin
 """
 
 import json
-import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 from urllib.parse import unquote
@@ -19,18 +18,11 @@ ROOT = "zarr.json"
 MISSING = "missing"
 
 _BLOSC = {"cname": "lz4", "clevel": 5, "blocksize": 0}
-# A slash nests, Zarr reserves a leading "__", and file systems reserve the rest.
-_RESERVED = re.compile(r"[%/\\\x00-\x1f]|^_(?=_)|^\.(?=\.*$)|(?<=^zarr)\.(?=json$)")
-
-
-def node(name: str) -> str:
-    """A variable's name in the store."""
-    return _RESERVED.sub(lambda match: f"%{ord(match[0]):02X}", name)
 
 
 def storable(results: xr.Dataset) -> xr.Dataset:
     """The dataset with names and labels that a store can hold."""
-    return flat.renamed(_with_plain_labels(results), node).drop_encoding()
+    return flat.renamed(_with_plain_labels(results), flat.escaped).drop_encoding()
 
 
 def restored(stored: xr.Dataset) -> xr.Dataset:
@@ -56,7 +48,8 @@ class Format:
         self.chunk_shape = chunk_shape
         #: The Zarr metadata of each data variable, by its name in the store.
         self.arrays = {
-            node(str(name)): _array(variable, chunk_shape) for name, variable in template.items()
+            flat.escaped(str(name)): _array(variable, chunk_shape)
+            for name, variable in template.items()
         }
 
     def metadata(self, template: xr.Dataset) -> tuple[bytes, dict[str, bytes]]:
@@ -105,7 +98,7 @@ class Format:
     ) -> Iterator[tuple[str, bytes]]:
         """The files of one chunk, from arrays that have its points on their last axis."""
         box = tuple(span.stop - span.start for span in region)
-        arrays = {node(name): values for name, values in arrays.items()}
+        arrays = {flat.escaped(name): values for name, values in arrays.items()}
         for name, key in self.keys(region).items():
             own = arrays[name].shape[:-1]
             values = np.moveaxis(arrays[name], -1, 0).reshape(box + own)
@@ -131,7 +124,7 @@ def _array(variable: xr.DataArray, chunk_shape: tuple[int, ...]) -> dict[str, An
         "zarr_format": 3,
         "node_type": "array",
         "shape": list(variable.shape),
-        "dimension_names": [node(str(dim)) for dim in variable.dims],
+        "dimension_names": [flat.escaped(str(dim)) for dim in variable.dims],
         "data_type": "string" if text else "float64",
         "fill_value": MISSING if text else "NaN",
         "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": box}},

@@ -1,7 +1,5 @@
-"""The nodal market. Not built yet."""
+"""Competitive dispatch on a network, with locational prices."""
 
-from diffmarket.engine.market import Market
+from diffmarket.markets.nodal.market import Nodal
 
-
-class Nodal(Market):
-    study_name = "nodal"
+__all__ = ["Nodal"]

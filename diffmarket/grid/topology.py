@@ -1,0 +1,103 @@
+"""Islands, reference buses, and the sparse matrices that say what is joined to what."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+if TYPE_CHECKING:
+    from diffmarket.grid.layout import Layout
+
+
+class Topology:
+    """The network's unknowns are the angle of each bus but the references, then each tie's flow."""
+
+    def __init__(self, layout: "Layout") -> None:
+        buses, lines = len(layout.bus_ids), len(layout.tap)
+        start, end = layout.line_start, layout.line_end
+        on, live = np.flatnonzero(layout.line_on), np.flatnonzero(layout.bus_on)
+        labels = connected_components(matrix(start[on], end[on], 1, buses, buses), False)[1]
+        self.island = np.full(buses, -1)
+        self.island[live] = np.unique(labels[live], return_inverse=True)[1]
+
+        named = ~np.isnan(layout.bus_angle) & layout.bus_on
+        by_claim = live[np.argsort(~named[live], kind="stable")]
+        self.references = by_claim[np.unique(self.island[by_claim], return_index=True)[1]]
+        #: Further reference buses, whose angle above their island's own reference is fixed.
+        self.pinned = np.setdiff1d(np.flatnonzero(named), self.references)
+        own = self.references[self.island[self.pinned]]
+        self.pinned_angle = layout.bus_angle[self.pinned] - layout.bus_angle[own]
+
+        angles = np.setdiff1d(live, self.references)
+        ties = np.setdiff1d(np.flatnonzero(layout.tie), layout.loops)
+        self.unknowns = len(angles) + len(ties)
+        self.has_reactance = layout.line_on & ~layout.tie
+
+        #: Islands × buses, and buses × unknowns.
+        self.members = matrix(self.island[live], live, 1, len(self.references), buses)
+        self.angle = matrix(angles, np.arange(len(angles)), 1, buses, self.unknowns)
+        #: Lines × unknowns: the angle across each line, and the flow of each tie.
+        ends = matrix(on, start[on], 1, lines, buses) - matrix(on, end[on], 1, lines, buses)
+        self.across = ends @ self.angle
+        self.tie_flow = matrix(ties, len(angles) + np.arange(len(ties)), 1, lines, self.unknowns)
+        self.pins = self.angle[self.pinned]
+
+        units, segments = len(layout.unit_bus), len(layout.segment_unit)
+        links = np.arange(layout.generators, units)
+        gives = np.where(np.arange(units) < layout.generators, 1, -1)
+        delivery = matrix(layout.link_end, links, layout.link_efficiency, buses, units)
+        #: Units × segments, and buses × segments.
+        self.segments = matrix(layout.segment_unit, np.arange(segments), 1, units, segments)
+        injection = matrix(layout.unit_bus, np.arange(units), gives, buses, units) + delivery
+        self.injection = injection @ self.segments
+        #: Buses in an island that some unit reaches. The others have no price.
+        reached = abs(injection) @ layout.unit_on.astype(float)
+        self.priced = self.members.T @ (self.members @ reached) > 0
+
+    @cached_property
+    def entries(self) -> tuple[np.ndarray, np.ndarray, sparse.csr_array, np.ndarray]:
+        """The network's symmetric matrix as rows, columns, and values `weights @ terms + fixed`.
+
+        A line's term is its susceptance, or minus its reactance if it is a tie.
+        """
+        touched = sparse.diags_array(self.has_reactance * 1.0) @ self.across + self.tie_flow
+        touched.eliminate_zeros()
+        each = sparse.coo_array(touched)
+        by_line = matrix(np.arange(each.nnz), each.row, 1, each.nnz, touched.shape[0])
+        one, other = sparse.coo_array(by_line @ by_line.T).coords
+        coupling = self.tie_flow.T @ self.across
+        coupling = sparse.coo_array(coupling + coupling.T)
+        count = len(one) + coupling.nnz
+        signs = each.data[one] * each.data[other]
+        return (
+            np.concatenate([each.col[one], coupling.row]),
+            np.concatenate([each.col[other], coupling.col]),
+            matrix(np.arange(len(one)), each.row[one], signs, count, touched.shape[0]),
+            np.concatenate([np.zeros(len(one)), coupling.data]),
+        )
+
+
+def matrix(rows: Any, columns: Any, values: Any, height: int, width: int) -> sparse.csr_array:
+    values = np.broadcast_to(np.asarray(values, float), len(rows))
+    return sparse.csr_array((values, (rows, columns)), shape=(height, width))
+
+
+def apply(operator: Any, values: Any) -> Any:
+    """A constant sparse matrix times NumPy or JAX values, along their first axis."""
+    if not isinstance(values, jax.Array):
+        return operator @ values
+    entries = sparse.coo_array(sparse.csr_array(operator))
+    result = jnp.zeros((operator.shape[0], *values.shape[1:]))
+    if not entries.nnz:
+        return result
+    terms = along(entries.data, values) * values[entries.col]
+    return result.at[entries.row].add(terms, indices_are_sorted=True)
+
+
+def along(weights: Any, values: Any) -> Any:
+    """`weights` shaped to multiply `values` along their first axis."""
+    return weights.reshape(weights.shape + (1,) * (values.ndim - 1))

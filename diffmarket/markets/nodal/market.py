@@ -1,0 +1,177 @@
+"""The nodal market: its keys, its outputs and the steps of its solve."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from diffmarket.engine import inputs
+from diffmarket.engine.records import Axis, Candidate, Quantity, Settlement
+from diffmarket.engine.status import Code
+from diffmarket.grid import Network, program
+from diffmarket.markets.nodal import diagnosis
+from diffmarket.markets.nodal.accounts import OUTPUTS, Cleared
+from diffmarket.markets.nodal.base import GridMarket, bus_id, read_grid, read_loads
+from diffmarket.markets.nodal.clearing import Solution, differentiable
+from diffmarket.solvers import dispatch
+
+_TWO_REFERENCES = "An island has several reference buses: their fixed angles constrain its flows."
+_SCENARIOS_AT_ONCE = 16
+
+
+class Point(NamedTuple):
+    """A cleared scenario. A market with scenarios has them on the first axis of each leaf."""
+
+    active: dispatch.ActiveSet
+    solution: Solution
+    marks: diagnosis.Marks
+
+
+class Nodal(GridMarket):
+    """Every unit offers its cost, and the operator clears one hour by DC optimal power flow.
+
+    `grid` is a MATPOWER file or a PYPOWER-style dict; or give the tables `buses`, `lines` and
+    `generators` by column. `scenarios` is a table of loads headed by bus id: its rows clear
+    separately and every output is their mean. `load_scale` multiplies the loads afterwards.
+    `binding_limit` is the most lines that may bind at once, which sets the size of the solver's
+    linear systems.
+    """
+
+    study_name = "nodal"
+    reasons = diagnosis.REASONS
+    file_keys = ("grid", "scenarios")
+
+    load_scale: Float[Array, ""]
+    scenarios: Float[Array, "scenarios columns"] | None
+    binding_limit: int | None = eqx.field(static=True)
+    _scenario_buses: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        grid: Any = None,
+        *,
+        buses: Any = None,
+        lines: Any = None,
+        generators: Any = None,
+        load_scale: Any = 1.0,
+        scenarios: Any = None,
+        binding_limit: int | None = None,
+    ) -> None:
+        self._hold(read_grid(grid, buses, lines, generators))
+        self.load_scale = inputs.numbers("load_scale", load_scale, 0)
+        self._scenario_buses, self.scenarios = (
+            ((), None) if scenarios is None else read_loads("scenarios", scenarios, self._layout)
+        )
+        self.binding_limit = (
+            None if binding_limit is None else inputs.count("binding_limit", binding_limit, 1)
+        )
+
+    def keywords(self) -> dict[str, Any]:
+        keywords = super().keywords()
+        if self.scenarios is not None:
+            ids = self.axes()["scenario_bus"].labels
+            keywords["scenarios"] = dict(zip(ids, self.scenarios.T, strict=True))
+        return keywords
+
+    def address(self, name: str) -> str:
+        number = bus_id(name)
+        return name if number is None else f"buses.load.{number}"
+
+    def inputs(self) -> Mapping[str, Quantity]:
+        own = Quantity("MW", ("own_scenario", "scenario_bus"))
+        return {**super().inputs(), "load_scale": Quantity(), "scenarios": own}
+
+    def outputs(self) -> Mapping[str, Quantity]:
+        has_dc = len(self._layout.dc_lines)
+        return {name: output for name, output in OUTPUTS.items() if has_dc or name != "dc_flow"}
+
+    def axes(self) -> Mapping[str, Axis]:
+        layout, axes = self._layout, dict(super().axes())
+        axes["dc_line"] = Axis(tuple(range(1, len(layout.dc_lines) + 1)), keyed=True)
+        if self.scenarios is not None:
+            ids = tuple(layout.bus_ids[list(self._scenario_buses)].tolist())
+            axes["own_scenario"] = Axis.of(self.scenarios.shape[-2])
+            axes["scenario_bus"] = Axis(ids, keyed=True)
+        return axes
+
+    def evidence(self) -> str:
+        return "The problem is convex, and its optimality conditions hold on every line and unit."
+
+    def find(self) -> Candidate:
+        grid, layout = self.grid, self._layout
+        network = Network.of(grid)
+        base = program(grid, network, self._load(None))
+
+        def clear(start: Any, row: Array | None) -> tuple[dispatch.ActiveSet, PyTree]:
+            offset = program(grid, network, self._load(row), dense=False).offset
+            problem = base if row is None else base._replace(offset=offset)
+            found = dispatch.search(problem, self._capacity, layout.balances, start)
+            x, dual = dispatch.evaluate(problem, found.active)
+            # The answer that is reported is the one that is checked.
+            disproved = (found.outcome == dispatch.OPTIMAL) & ~dispatch.is_optimal(problem, x, dual)
+            found = found._replace(outcome=jnp.where(disproved, dispatch.STALLED, found.outcome))
+            marks = diagnosis.marks(network, problem, found.active, x, dual)
+            slots = jnp.where(found.active.row_side != 0, dual[found.active.rows], 0.0)
+            point = Point(found.active, Solution(x, slots), marks)
+            return found.active, (point, diagnosis.diagnose(network, problem, found))
+
+        if self.scenarios is None:
+            point, (code, reason, *detail) = clear(None, None)[1]
+            return Candidate(point, code, reason, tuple(detail))
+        nothing = dispatch.ActiveSet.unusable(len(base.linear), self._capacity)
+        point, told = jax.lax.scan(clear, nothing, self.scenarios)[1]
+        worst = jnp.argmax(2 * (told.code == Code.INFEASIBLE) + (told.code != Code.UNVERIFIED))
+        code, reason, *detail = (field[worst] for field in told)
+        return Candidate(point, code, reason + len(self.reasons) // 2, (*detail, worst + 1))
+
+    def challenge(self, point: PyTree) -> None:
+        return None
+
+    def settle(self, point: Point) -> Settlement:
+        grid, network = self.grid, Network.of(self.grid)
+
+        def outputs(row: Array | None, point: Point) -> dict[str, Array]:
+            load = self._load(row)
+            x, rows, dual = differentiable(grid, network, load, point.active, point.solution)
+            accounts = Cleared(grid, load, network.prices(dual), x, rows, dual)
+            return {name: getattr(accounts, name) for name in self.outputs()}
+
+        marks = jax.tree.map(jnp.any, point.marks)
+        prices = dict.fromkeys(("price", "price_congestion"), marks.price)
+        return Settlement(
+            self._mean(outputs, point),
+            not_unique=prices
+            | {k: getattr(marks, k) for k in ("shadow_price", "dispatch", "flow")},
+            notes={_TWO_REFERENCES: True} if len(self._layout.topology.pinned) else {},
+            kink=marks.kink,
+        )
+
+    def lanes(self) -> int:
+        return 16 if len(self._layout.bus_ids) <= 32 and self.scenarios is None else 1
+
+    @property
+    def _capacity(self) -> int:
+        layout = self._layout
+        if self.binding_limit is None:
+            return layout.capacity
+        return layout.first_line + min(self.binding_limit, len(layout.segment_unit) + 1)
+
+    def _load(self, row: Array | None) -> Array:
+        load = jnp.asarray(self.buses.load)
+        if row is not None:
+            load = load.at[np.array(self._scenario_buses)].set(row)
+        return self.load_scale * load
+
+    def _mean(self, function: Callable[[Any, Point], PyTree], point: Point) -> PyTree:
+        if self.scenarios is None:
+            return function(None, point)
+        # Recomputing each scenario's factors on the way back bounds the memory of a gradient.
+        each = jax.checkpoint(lambda pair: function(*pair))
+        size = len(self.scenarios)
+        at_once = next(n for n in range(_SCENARIOS_AT_ONCE, 0, -1) if size % n == 0)
+        values = jax.lax.map(each, (self.scenarios, point), batch_size=at_once)
+        return jax.tree.map(lambda value: value.mean(axis=0), values)

@@ -5,12 +5,15 @@ XLA's float64 `erfc` evaluates three branches and gives one tail; this gives bot
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+
+from diffmarket.solvers.fusion import stored
 
 #: Partial moments by order, from -2 to 2.
 Moments = dict[int, Array]
@@ -29,7 +32,7 @@ def partial_moments(mean: Any, std: Any) -> tuple[Moments, Moments]:
     uncertain = std > 0
     precision = jnp.where(uncertain, 1 / jnp.where(uncertain, std, 1.0), 0.0)
     z = jnp.where(uncertain, mean * precision, jnp.where(mean > 0, REACH, -REACH))
-    density, above, below = standard_normal(jnp.clip(z, -REACH, REACH))
+    density, above, below = standard_normal(stored(jnp.clip(z, -REACH, REACH)))
 
     def side(mean: Array, z: Array, mass: Array) -> Moments:
         first = mean * mass + std * density
@@ -50,8 +53,7 @@ def standard_normal(z: Array) -> tuple[Array, Array, Array]:
     density = jnp.exp(-0.5 * z * z) * (1 / math.sqrt(2 * math.pi))
     shifted = abs(z) + _PIVOT
     t = 1 - 2 * _PIVOT / shifted
-    polynomial = functools.reduce(lambda total, term: total * t + term, _mills_coefficients())
-    tail = density * polynomial / shifted
+    tail = density * _polynomial(_mills_coefficients(), t) / shifted
     return density, jnp.where(z > 0, 1 - tail, tail), jnp.where(z > 0, tail, 1 - tail)
 
 
@@ -63,9 +65,18 @@ def _standard_normal_jvp(primals: Any, tangents: Any) -> Any:
     return values, (-z * moved, moved, -moved)
 
 
+def _polynomial(terms: Sequence[Any], t: Array) -> Array:
+    """Estrin's scheme: unlike Horner's, its multiplications do not wait for each other."""
+    while len(terms) > 1:
+        pairs = zip(terms[::2], terms[1::2], strict=False)
+        terms = [low + high * t for low, high in pairs] + list(terms[len(terms) // 2 * 2 :])
+        t = t * t
+    return terms[0]
+
+
 @functools.cache
 def _mills_coefficients() -> list[float]:
-    """(z + pivot) Φ(-z)/φ(z) in powers of t = (z - pivot)/(z + pivot), highest first."""
+    """(z + pivot) Φ(-z)/φ(z) in powers of t = (z - pivot)/(z + pivot), lowest first."""
     from scipy.special import erfcx
 
     def scaled_ratio(t: np.ndarray) -> np.ndarray:
@@ -76,4 +87,4 @@ def _mills_coefficients() -> list[float]:
     top = (REACH - _PIVOT) / (REACH + _PIVOT)
     nodes = np.interp(np.polynomial.chebyshev.chebpts2(400), [-1, 1], [-1, top])
     fit = np.polynomial.Chebyshev.fit(nodes, scaled_ratio(nodes), _DEGREE)
-    return fit.convert(kind=np.polynomial.Polynomial).coef[::-1].tolist()
+    return fit.convert(kind=np.polynomial.Polynomial).coef.tolist()

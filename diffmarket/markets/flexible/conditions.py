@@ -7,6 +7,7 @@ from jaxtyping import Array
 
 from diffmarket.markets.flexible.dispatch import Operator
 from diffmarket.markets.flexible.offers import ByClass, chosen_slopes, class_slope
+from diffmarket.solvers.fusion import stored
 from diffmarket.solvers.implicit import implicit
 
 Triple = tuple[Array, Array, Array]

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from diffmarket.markets.flexible.uncertainty import Law
+from diffmarket.solvers.fusion import stored
 from diffmarket.solvers.implicit import implicit
 from diffmarket.solvers.normal import REACH, Moments, partial_moments
 from diffmarket.solvers.roots import increasing_root
@@ -98,7 +99,7 @@ class Operator(eqx.Module):
     def balance(self, commitment: Array) -> Balance:
         regions = self.regions(commitment)
         by_component = Balance(regions.short, tuple(self.discount(regions, n) for n in range(3)))
-        return jax.tree.map(self.law.mean, by_component)
+        return stored(jax.tree.map(self.law.mean, by_component))
 
     def each(self, function: Callable[..., Any], *arrays: Array) -> Any:
         """Map `function` over first axes: in turn for a long sample, which bounds memory."""

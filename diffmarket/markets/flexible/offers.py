@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from diffmarket.solvers.fusion import stored
 from diffmarket.solvers.implicit import implicit
 from diffmarket.solvers.roots import increasing_root
 
@@ -46,9 +47,12 @@ def chosen_slopes(cost: Array, response: Array) -> Array:
 
 def class_slope(cost: Array, response: Array) -> tuple[Array, Array]:
     """The total slope that firms choose, and its derivative in the logarithm of the response."""
-    slopes = chosen_slopes(cost, response)
-    growth = (1 - cost * slopes) / jnp.sqrt(4 + (cost * response) ** 2)
-    return total(slopes), response * total(growth)
+    scaled = cost * response
+    square = 4 + scaled**2
+    reciprocal_root = jax.lax.rsqrt(square)
+    slopes = 2 * response / (2 + scaled + square * reciprocal_root)
+    growth = (1 - cost * slopes) * reciprocal_root
+    return stored((total(slopes), response * total(growth)))
 
 
 def find_klemperer_meyer(cost: Array) -> Array:

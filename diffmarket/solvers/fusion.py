@@ -1,0 +1,17 @@
+"""Keeping XLA from computing one value many times."""
+
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+
+T = TypeVar("T")
+
+
+def stored(tree: T) -> T:
+    """`tree` unchanged, with each array computed once however many consumers it has.
+
+    On CPU, XLA copies a chain of cheap operations into every consumer, and it drops optimisation
+    barriers before it does so. It never copies a division, and one by a hidden 1 costs nothing.
+    """
+    return jax.tree.map(lambda x: x / jax.lax.optimization_barrier(jnp.ones_like(x)), tree)

@@ -49,14 +49,12 @@ def find(batch: Batch, capacity: int, lanes: int) -> tuple[PyTree, Array]:
 def refine(
     batch: Batch, anchor: PyTree, stride: int, capacity: int, lanes: int
 ) -> tuple[PyTree, Array]:
-    """Points and codes, each from the point `stride` places earlier, or else from `anchor`."""
+    """Points and codes, each from those a multiple of `stride` earlier, or else from `anchor`."""
 
     def block(start: Array, done: PyTree) -> PyTree:
         guess = jax.tree.map(lambda x: jnp.broadcast_to(x[..., None], (*x.shape, lanes)), anchor)
         if done is not None:
-            points, codes = _block(done, jnp.maximum(start - stride, 0), lanes)
-            usable = (start >= stride) & (codes == Code.UNVERIFIED)
-            guess = jax.tree.map(partial(jnp.where, usable), points, guess)
+            guess = _predicted(done, start, stride, lanes, guess)
         market = _with_lanes(batch, start, lanes)
         point, code, _, _ = market.refine(guess)
         code = jnp.where(domain.holds_by_lane(market), code, Code.INVALID)
@@ -116,6 +114,24 @@ def settle(
         [[jax.ShapeDtypeStruct((*own, *s.shape, lanes), float) for s in wrt] for own in shapes],
     )
     return _blockwise(block, batch.size, len(codes), lanes, layout)
+
+
+def _predicted(done: PyTree, start: Array, stride: int, lanes: int, fallback: PyTree) -> PyTree:
+    """A parabola through three earlier points: on a fine grid, one Newton step then suffices."""
+    points, solved = [], []
+    for offset in stride, 2 * stride, 3 * stride:
+        point, code = _block(done, jnp.maximum(start - offset, 0), lanes)
+        points.append(point)
+        solved.append((start >= offset) & (code == Code.UNVERIFIED))
+
+    def predict(fallback: Array, last: Array, second: Array, third: Array) -> Array:
+        if jnp.issubdtype(last.dtype, jnp.floating):
+            change = jnp.where(solved[2], 2 * last - 3 * second + third, last - second)
+            # A large change means a coarse grid or unrelated rows, and could flip a sign.
+            last = jnp.where(solved[1] & (abs(change) < abs(last) / 20), last + change, last)
+        return jnp.where(solved[0], last, fallback)
+
+    return jax.tree.map(predict, fallback, *points)
 
 
 def _blockwise(

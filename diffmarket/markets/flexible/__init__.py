@@ -1,7 +1,7 @@
 """Supply function competition with inflexible, flexible and wind generation.
 
-After Al-Gwaiz, Chao and Wu, "Understanding How Generation Flexibility and Renewable Energy Affect
-Power Market Competition".
+After Al-Gwaiz, Chao and Wu, "Supply Function Competition in Electricity Markets with Flexible,
+Inflexible, and Variable Generation".
 """
 
 from diffmarket.markets.flexible.market import Flexible

@@ -36,12 +36,14 @@ class Linearized(NamedTuple):
     def solve(self, change: Triple) -> Triple:
         """The step that changes the residuals by `change`. The first pivot is at least 1."""
         (pivot, a, b), (c, d, e), (f, g, h) = self.jacobian
-        a, b, first = a / pivot, b / pivot, change[0] / pivot
+        inverse = 1 / pivot
+        a, b, first = a * inverse, b * inverse, change[0] * inverse
         d, e, second = d - c * a, e - c * b, change[1] - c * first
         g, h, third = g - f * a, h - f * b, change[2] - f * first
-        determinant = d * h - e * g
-        y, z = (second * h - e * third) / determinant, (d * third - second * g) / determinant
-        return first - a * y - b * z, y, z
+        d, e, second, g, h, third = stored((d, e, second, g, h, third))
+        inverse = 1 / (d * h - e * g)
+        y, z = stored(((second * h - e * third) * inverse, (d * third - second * g) * inverse))
+        return stored(first - a * y - b * z), y, z
 
 
 def linearize(operator: Operator, cost: ByClass, point: Point) -> Linearized:
@@ -50,7 +52,7 @@ def linearize(operator: Operator, cost: ByClass, point: Point) -> Linearized:
     flexible, flexible_growth = class_slope(cost.flexible, flexible_response)
     balance = operator.balance(commitment)
     short = balance.short
-    price, steepness = balance.price(flexible), balance.steepness(flexible)
+    price, steepness = stored((balance.price(flexible), balance.steepness(flexible)))
 
     # κ: the share of a flexible firm's withholding that a higher commitment takes back.
     damping = 1 + inflexible * steepness

@@ -2,24 +2,28 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from diffmarket.markets.flexible.dispatch import Balance, Operator, find_commitment
 from diffmarket.markets.flexible.offers import ByClass
-from diffmarket.solvers.search import maximize_on_grid
+from diffmarket.solvers.fusion import stored
+from diffmarket.solvers.peaks import highest_points
 
 #: Slopes at which the market is cleared, as fractions of the firm's competitive slope 1/c.
-KNOTS = (1e-6, 1e-4, 2e-3, 0.02, 0.1, 0.25, 0.4, 0.55, 0.7, 0.85, 1.0)
+KNOTS = (1e-6, 1e-3, 0.02, 0.15, 0.35, 0.55, 0.77, 1.0)
 #: From each knot's commitment to the next, this many equal steps.
-STEPS = 7
+STEPS = 10
 POINTS = (len(KNOTS) - 1) * STEPS + 1
+#: A sample's kinks can put a second peak close to the first, so these distances from the present
+#: commitment are tried too, as fractions of the firm's whole range.
+NEARBY = np.outer([-1, 1], np.geomspace(2e-5, 0.04, 22)).ravel()
+_SLACK = 1e-9  # rounding must not put the first and last knots out of range
 
 
 class Firm(NamedTuple):
-    """One firm, and the total slopes of all the others."""
+    """Each firm, on the last axis, and the total slopes of all the others."""
 
     cost: Array
     is_flexible: Array
@@ -59,7 +63,6 @@ class Search(NamedTuple):
 
 
 def firms(cost: ByClass, slopes: ByClass) -> Firm:
-    """Every firm, along the first axis."""
     is_flexible = np.arange(len(cost.inflexible) + len(cost.flexible)) >= len(cost.inflexible)
 
     def others(own: Array) -> Array:
@@ -76,40 +79,45 @@ def firms(cost: ByClass, slopes: ByClass) -> Firm:
     )
 
 
-def cleared_profits(operator: Operator, firm: Firm, slopes: Array) -> tuple[Array, Array]:
-    """The commitment and the firm's profit at each of its slopes."""
-
-    def at(slope: Array) -> tuple[Array, Array]:
-        commitment = find_commitment(operator, *firm.totals(slope))
-        return commitment, firm.profit(slope, commitment, operator.balance(commitment))
-
-    return operator.each(at, slopes)
+def cleared_profits(
+    operator: Operator, firm: Firm, slopes: Array, guess: Array | float = 0.0
+) -> tuple[Array, Array]:
+    """The commitment and each firm's profit at each row of slopes, the others' being held."""
+    commitments = find_commitment(operator, *firm.totals(slopes), guess)
+    return commitments, firm.profit(slopes, commitments, operator.balances(commitments))
 
 
-def best_slopes(operator: Operator, cost: ByClass, slopes: ByClass) -> Search:
-    """Each firm's best slope from 1e-6/c to 1/c, with the others' held and the market cleared."""
-    return jax.vmap(lambda *own: _best_slope(operator, *own))(firms(cost, slopes), slopes.joined())
-
-
-def _best_slope(operator: Operator, firm: Firm, present: Array) -> Search:
-    knots = jnp.array(KNOTS) / firm.cost
+def best_slopes(operator: Operator, cost: ByClass, slopes: ByClass, guess: Array) -> Search:
+    """Each firm's best slope from 1e-6/c to 1/c. `guess` is near the present commitment."""
+    firm = firms(cost, slopes)
+    knots = np.array(KNOTS)[:, None] / firm.cost
     # Wherever the commitment is 0, a flexible firm's profit has its one peak here.
     uncommitted = firm.other_flexible / (1 + firm.cost * firm.other_flexible)
-    tried = jnp.concatenate([present[None], jnp.maximum(uncommitted, knots[0])[None], knots])
-    commitments, profits = cleared_profits(operator, firm, tried)
+    tried = jnp.vstack([slopes.joined(), jnp.maximum(uncommitted, knots[0]), knots])
+    commitments, profits = cleared_profits(operator, firm, tried, guess)
 
     # Between knots, running over the commitment needs no root finding.
     def reach(commitment: Array) -> tuple[Array, Array]:
-        balance = operator.balance(commitment)
-        slope = firm.slope_for(commitment, balance)
-        allowed = (slope >= knots[0]) & (slope <= knots[-1])
+        balance = operator.balances(commitment)
+        slope = stored(firm.slope_for(commitment, balance))
+        allowed = (slope >= knots[0] * (1 - _SLACK)) & (slope <= knots[-1] * (1 + _SLACK))
         return slope, jnp.where(allowed, firm.profit(slope, commitment, balance), -jnp.inf)
 
     ends = jnp.where(firm.is_flexible, commitments[:1:-1], commitments[2:])
-    grid = ends[:-1, None] + jnp.diff(ends)[:, None] * (np.arange(STEPS) / STEPS)
-    grid = jnp.append(grid.ravel(), ends[-1])
-    peak, height = maximize_on_grid(lambda many: operator.each(reach, many)[1], grid)
+    grid = _grid(ends, commitments[0] if operator.law.is_sample else None)
+    peak = highest_points(lambda commitment: reach(commitment)[1], stored(grid))
 
-    tried, profits = jnp.append(tried, reach(peak)[0]), jnp.append(profits, height)
-    best, profit = jnp.argmax(profits), profits[0]
-    return Search(tried[best], profit, profits[best] - profit, jnp.where(profit, abs(profit), 1.0))
+    tried, profits = jnp.vstack([tried, reach(peak.at)[0]]), jnp.vstack([profits, peak.value])
+    slope = jnp.take_along_axis(tried, jnp.argmax(profits, axis=0)[None], axis=0)[0]
+    profit = profits[0]
+    return Search(slope, profit, profits.max(axis=0) - profit, jnp.where(profit, abs(profit), 1.0))
+
+
+def _grid(ends: Array, present: Array | None) -> Array:
+    fractions = np.arange(STEPS)[:, None] / STEPS
+    cells = ends[:-1, None] + jnp.diff(ends, axis=0)[:, None] * fractions
+    grid = jnp.vstack([cells.reshape(POINTS - 1, -1), ends[-1]])
+    if present is None:
+        return grid
+    near = present + (ends[-1] - ends[0]) * NEARBY[:, None]
+    return jnp.sort(jnp.vstack([grid, jnp.clip(near, ends[0], ends[-1])]), axis=0)

@@ -4,7 +4,6 @@ A firm's `slope` is its supply in MW per $/MWh, the reciprocal of its offer. `in
 `flexible` are the total slopes of the two classes.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -101,25 +100,32 @@ class Operator(eqx.Module):
         by_component = Balance(regions.short, tuple(self.discount(regions, n) for n in range(3)))
         return stored(jax.tree.map(self.law.mean, by_component))
 
-    def each(self, function: Callable[..., Any], *arrays: Array) -> Any:
-        """Map `function` over first axes: in turn for a long sample, which bounds memory."""
+    def balances(self, commitments: Array) -> Balance:
+        """At an array of commitments: in turn for a long sample, which bounds memory."""
+        if not self.law.is_sample or not commitments.ndim:
+            return self.balance(commitments)
         if self.law.size > _LARGEST_SAMPLE_SIDE_BY_SIDE:
-            return jax.lax.map(lambda entries: function(*entries), arrays)
-        return jax.vmap(function)(*arrays)
+            flat = jax.lax.map(self.balance, commitments.ravel())
+        else:
+            flat = jax.vmap(self.balance)(commitments.ravel())
+        return jax.tree.map(lambda x: x.reshape(commitments.shape), flat)
 
 
-def find_commitment(operator: Operator, inflexible: Array, flexible: Array) -> Array:
+def find_commitment(
+    operator: Operator, inflexible: Array, flexible: Array, guess: Array | float = 0.0
+) -> Array:
     """The root of q = inflexible · E[P], or 0 if E[P] ≤ 0 even then. Not differentiable."""
 
     def excess(commitment: Array) -> tuple[Array, Array]:
-        balance = operator.balance(commitment)
-        return (
-            commitment - inflexible * balance.price(flexible),
-            1 + inflexible * balance.steepness(flexible),
-        )
+        balance = operator.balances(commitment)
+        value = commitment - inflexible * balance.price(flexible)
+        return stored((value, 1 + inflexible * balance.steepness(flexible)))
 
     highest = jnp.maximum(operator.law.highest_net_load + REACH * operator.law.net_std, 0.0)
-    return increasing_root(excess, 0.0, highest, start=jnp.zeros_like(highest), tolerance=1e-12)
+    # Where nothing is committed, bisection would only creep towards 0.
+    idle = operator.balance(jnp.zeros(()))
+    highest = jnp.where(idle.price(flexible) <= 0, 0.0, highest)
+    return increasing_root(excess, 0.0, highest, guess, tolerance=1e-12)
 
 
 def follow_commitment(operator: Operator, inflexible: Array, flexible: Array, root: Array) -> Array:

@@ -16,7 +16,7 @@ from diffmarket.solvers.stepping import Proposal, backtrack, full_steps
 
 #: The starts, as multiples of the Klemperer-Meyer response.
 STARTS = (1.0, 1 / 3, 3.0, 0.1, 10.0)
-_TOLERANCE = 1e-9  # on a Newton step, which is then taken, so the error is about its square
+_TOLERANCE = 3e-8  # on a Newton step, which is then taken, so the error is about its square
 _SAME_ROOT = 1e-7
 
 
@@ -50,10 +50,26 @@ def find_equilibrium(operator: Operator, cost: ByClass, tolerance: float) -> Can
         start = start._replace(commitment=commitment)
         return backtrack(lambda point: _propose(operator, cost, point), _move, start, _TOLERANCE)
 
+    # Only kinks and a lone flexible firm are known to give several roots.
+    several = operator.law.is_sample or len(cost.flexible) == 1
     responses = find_klemperer_meyer(cost.joined()) * jnp.array(STARTS)
-    roots, converged = operator.each(from_start, responses)
+
+    def try_start(state: tuple[Array, Point, Array]) -> tuple[Array, Point, Array]:
+        count, *known = state
+        found = list(from_start(responses[count]))
+        return count + 1, *jax.tree.map(lambda old, new: old.at[count].set(new), known, found)
+
+    def unfinished(state: tuple[Array, Point, Array]) -> Array:
+        count, roots, converged = state
+        return (count < len(STARTS)) & (several | ~jnp.any(converged & (roots.commitment > 0)))
+
+    state = jnp.array(0), Point(*jnp.ones((3, len(STARTS)))), jnp.zeros(len(STARTS), bool)
+    _, roots, converged = jax.lax.while_loop(unfinished, try_start, state)
     committed = converged & (roots.commitment > 0)
-    point = _best_root(operator, cost, roots, committed, tolerance)
+    best = (
+        _best_root(operator, cost, roots, committed, tolerance) if several else committed.argmax()
+    )
+    point = Point(*(unknown[best] for unknown in roots))
 
     # In any root, flexible firms offer at least what they would among themselves.
     idle = operator.balance(jnp.zeros(()))
@@ -104,20 +120,18 @@ def _move(point: Point, step: tuple[Array, ...], fraction: Array | float) -> Poi
 
 def _best_root(
     operator: Operator, cost: ByClass, roots: Point, valid: Array, tolerance: float
-) -> Point:
+) -> Array:
     """Search for deviations only if the starts disagree; if no root stands, give the closest."""
     order = jnp.arange(len(STARTS))
     response = roots.flexible_response
     same = abs(response[:, None] - response) <= _SAME_ROOT * response
     distinct = valid & ~(same & valid & (order < order[:, None])).any(axis=1)
 
-    def root(index: Array) -> Point:
-        return Point(*(unknown[index] for unknown in roots))
-
     def try_next(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         untried, best, least = state
         index = jnp.argmax(untried)
-        search = best_slopes(operator, cost, root(index).slopes(cost))
+        root = Point(*(unknown[index] for unknown in roots))
+        search = best_slopes(operator, cost, root.slopes(cost), root.commitment)
         regret = (search.gain / search.scale).max()
         return (
             untried & (order != index),
@@ -126,5 +140,4 @@ def _best_root(
         )
 
     state = distinct & (distinct.sum() > 1), jnp.argmax(valid), jnp.array(jnp.inf, float)
-    _, best, _ = jax.lax.while_loop(lambda s: s[0].any() & (s[2] > tolerance), try_next, state)
-    return root(best)
+    return jax.lax.while_loop(lambda s: s[0].any() & (s[2] > tolerance), try_next, state)[1]

@@ -177,8 +177,8 @@ class Flexible(Market):
             )
         return (
             f"A search: each firm's offer was tried at {deviations.POINTS} points from its cost to "
-            "a million times its cost, with the commitment chosen again, and the three highest "
-            "peaks were refined."
+            "a million times its cost, with the commitment chosen again, and each peak was "
+            "refined."
         )
 
     def rules(self) -> Iterator[Rule]:
@@ -231,7 +231,9 @@ class Flexible(Market):
         return Settlement(outputs, bids, notes=Group({_CERTAIN_PRICE: outputs["price_std"] == 0}))
 
     def challenge(self, point: Point) -> Replies | None:
-        return self._replies(point.slopes(self._cost)) if self.model == "strategic" else None
+        if self.model != "strategic":
+            return None
+        return self._replies(point.slopes(self._cost), point.commitment)
 
     def clear(self, bids: Group) -> Mapping[str, Array]:
         valid = _are_offers(bids)
@@ -241,7 +243,7 @@ class Flexible(Market):
         return {name: jnp.where(valid, value, jnp.nan) for name, value in outputs.items()}
 
     def respond(self, bids: Group) -> Replies:
-        replies = self._replies(_slopes(bids))
+        replies = self._replies(_slopes(bids), jnp.zeros(()))
         return jax.tree.map(lambda leaf: jnp.where(_are_offers(bids), leaf, jnp.nan), replies)
 
     def read_bids(self, bids: Any) -> Group:
@@ -269,6 +271,9 @@ class Flexible(Market):
     def lanes(self) -> int:
         work = self._sample_size * 8 + len(self._players)
         return int(np.clip(2 ** np.floor(np.log2(2**14 / work)), 1, 512))
+
+    def chunk_size(self) -> int:
+        return self.lanes() * 256
 
     def has_warm_start(self) -> bool:
         # A lone flexible firm often has two roots, and only `find` chooses between them.
@@ -342,9 +347,9 @@ class Flexible(Market):
     def _as_dispatched(self, values: ByClass) -> ByClass:
         return ByClass(jnp.zeros(0), values.joined()) if self._all_flexible else values
 
-    def _replies(self, slopes: ByClass) -> Replies:
+    def _replies(self, slopes: ByClass, guess: Array) -> Replies:
         cost, dispatched = self._as_dispatched(self._cost), self._as_dispatched(slopes)
-        slope, profit, gain, scale = deviations.best_slopes(self._operator, cost, dispatched)
+        slope, profit, gain, scale = deviations.best_slopes(self._operator, cost, dispatched, guess)
         offers = slopes.like(1 / slope)
         bids = Group(inflexible_offer=offers.inflexible, flexible_offer=offers.flexible)
         return Replies(self._players, bids, 1 / slope, profit, gain, scale)
@@ -354,8 +359,7 @@ class Flexible(Market):
 def _profits(market: Flexible, bids: Group, offers: Array) -> Array:
     """Each firm's profit at each offer in its row, the others keeping their bids."""
     firms = deviations.firms(*map(market._as_dispatched, (market._cost, _slopes(bids))))
-    cleared = jax.vmap(deviations.cleared_profits, (None, 0, 0))
-    return cleared(market._operator, firms, 1 / offers)[1]
+    return deviations.cleared_profits(market._operator, firms, 1 / offers.T)[1].T
 
 
 def _slopes(bids: Group) -> ByClass:

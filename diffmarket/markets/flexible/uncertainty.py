@@ -38,6 +38,10 @@ class Law(eqx.Module):
         return cls(load, available, smoothing, smoothing, jnp.zeros(()), weights / weights.sum(0))
 
     @property
+    def is_sample(self) -> bool:
+        return self.weights is not None
+
+    @property
     def size(self) -> int:
         return 1 if self.weights is None else len(self.weights)
 

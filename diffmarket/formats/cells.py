@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, takewhile
 
 import numpy as np
 import pyarrow as pa
@@ -16,6 +16,10 @@ MOST_CELLS = 1_000_000_000
 HEADER_ROWS = 60
 """The header is looked for among this many rows that are not blank."""
 
+ID = re.compile(r"(\d+)(?:\.0+)?")
+"""A number that may head a column. Programs that hold ids as floats write 101 as 101.0."""
+
+_Filled = dict[int, dict[int, str]]
 _NUMBER = re.compile("|".join(PATTERNS.values()))
 
 
@@ -30,6 +34,8 @@ class Cells:
     delimiter: str = ""
     commas: bool = True
     """False if no cell holds a comma, so that none need be searched for a decimal one."""
+    blank_rows: bool = True
+    """False if a row of empty cells is missing data and not a blank line."""
 
 
 def require_shape(rows: int, columns: int, source: str) -> None:
@@ -52,34 +58,66 @@ def header_index(rows: Sequence[Sequence[str]], source: str) -> int:
     }
     if not filled:
         raise InputError(f"{source} is empty")
+    widths = [len(cells) for cells in filled.values()]
+    width = int(np.median(widths[len(widths) // 2 :]) + 0.5)
+    if width == 1 and (widths[0] == 1 or len(widths) > 2) and _is_one_column(filled):
+        return _one_column_header({index: _first(cells) for index, cells in filled.items()})
+    return _header_of_width(filled, width)
+
+
+def _is_one_column(filled: _Filled) -> bool:
+    """Whether the first number, or else the first row, stands under nothing wider than itself."""
+    for above, cells in pairwise(filled.values()):
+        if _has_number(cells) and len(cells) == 1:
+            return len(above) == 1
+    return len(next(iter(filled.values()))) == 1
+
+
+def _one_column_header(cells: dict[int, str]) -> int:
+    numeric = any(map(is_number, cells.values()))
+    for index, following in pairwise(cells):
+        title = " " in cells[index] or cells[index].startswith("#")
+        apart = numeric and following > index + 1
+        if is_number(cells[following]) or not (title or apart):
+            return index
+    return next(iter(cells))
+
+
+def _header_of_width(filled: _Filled, width: int) -> int:
     order = list(filled)
-    width = int(np.median([len(filled[index]) for index in order[len(order) // 2 :]]) + 0.5)
     margin = min(min(cells) for cells in filled.values())
-
-    def first_cell(index: int) -> str:
-        return next(iter(filled[index].values()))
-
-    if width == 1 and len(filled[order[0]]) == 1:
-        for index, following in pairwise(order):
-            sentence = " " in first_cell(index) or first_cell(index).startswith("#")
-            apart = following > index + 1 and any(is_number(first_cell(i)) for i in order)
-            if is_number(first_cell(following)) or not (sentence or apart):
-                return index
-        return order[0]
-
     only_titles = True
-    for index in order:
-        cells = filled[index]
-        if first_cell(index).startswith("#") and len(cells) != width:
+    for place, (index, cells) in enumerate(filled.items()):
+        if _first(cells).startswith("#") and len(cells) != width:
             continue
         numbers = [cell for cell in cells.values() if is_number(cell)]
         indexed = len(cells) == width - 1 and min(cells) == margin + 1
         if len(cells) >= width or indexed:
+            if _is_cut_title(cells, [filled[below] for below in order[place + 1 :]], width):
+                continue
             # Numbers head columns only as ids, and then only plain titles may stand above them.
-            if not numbers or (only_titles and all(cell.isdigit() for cell in numbers)):
+            if not numbers or (only_titles and all(map(ID.fullmatch, numbers))):
                 return index
             break
         if len(numbers) == len(cells):
             break
         only_titles &= len(cells) == 1 or index + 1 not in filled
     return next((index for index in order if len(filled[index]) > 1), order[0])
+
+
+def _is_cut_title(cells: dict[int, str], below: list[dict[int, str]], width: int) -> bool:
+    """Whether a wide row is prose that its commas cut up, with a better header under it."""
+    prose = any(" " in cell or is_number(cell) for cell in cells.values())
+    above_numbers = list(takewhile(lambda row: not _has_number(row), below))
+    if not prose or len(above_numbers) == len(below) or not above_numbers:
+        return False
+    names = list(above_numbers[-1].values())
+    return len(set(names)) == len(names) >= width and all(name[0].isalpha() for name in names)
+
+
+def _first(cells: dict[int, str]) -> str:
+    return next(iter(cells.values()))
+
+
+def _has_number(cells: dict[int, str]) -> bool:
+    return any(map(is_number, cells.values()))

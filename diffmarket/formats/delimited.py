@@ -19,6 +19,7 @@ _DELIMITERS = "\t;|,"  # on a tie the comma loses, since it also occurs inside n
 _NO_DELIMITER = "\x1f"
 _LINE = re.compile(rb"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
 _END = "\0"
+_EMPTY_CELL = re.compile(rb'[\r\n]""(?![^\r\n])')  # in one column, what tells it from a blank line
 
 
 def read_delimited(content: bytes, source: str) -> Cells:
@@ -36,7 +37,11 @@ def read_delimited(content: bytes, source: str) -> Cells:
     require_shape(content.count(b"\n") or content.count(b"\r"), len(header), source)
 
     quotes = content.count(b'"', start) if b'"' in content else 0
-    regular = len(header) > 1 and quotes % 2 == 0
+    if quotes and len(header) == 1 and (empty := _EMPTY_CELL.search(content, start - 1)):
+        row = len(content[: empty.end()].splitlines())
+        raise InputError(f"{source}, row {row}, column {header[0].strip()!r}: the cell is empty")
+    # Arrow would keep the quotation marks of a cell that follows a space.
+    regular = quotes % 2 == 0 and not (quotes and content.find(f'{delimiter} "'.encode()) >= 0)
     columns = _parse_regular(content, start, delimiter, len(header), quotes > 0) if regular else []
     if columns:
         rows = np.arange(len(columns[0])) + header_lines + 1

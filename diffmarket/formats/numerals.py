@@ -13,8 +13,9 @@ def _pattern(decimal: str, thousands: str) -> str:
         rf"[1-9]\d{{0,2}}(?:{mark}\d{{3}})+|[1-9]\d?(?:{mark}\d\d)+{mark}\d{{3}}"
         for mark in (f"[{thousands}]", _GROUPING)
     ]
-    whole = "|".join([r"\d+", *grouped])
-    return rf"^[+-]?(?:(?:{whole})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?$"
+    fraction = rf"(?:[{decimal}]\d*)?"
+    scientific = rf"(?:\d+{fraction}|[{decimal}]\d+)(?:[eE][+-]?\d+)?"  # never in groups
+    return rf"^[+-]?(?:(?:{'|'.join(grouped)}){fraction}|{scientific})$"
 
 
 PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}

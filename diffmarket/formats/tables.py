@@ -3,6 +3,7 @@
 import copy
 import os
 import re
+import unicodedata
 from collections import Counter
 from functools import cached_property
 from pathlib import Path
@@ -13,7 +14,7 @@ import pyarrow.compute as pc
 
 from diffmarket.errors import InputError, unknown
 from diffmarket.formats import numerals
-from diffmarket.formats.cells import Cells, is_number, require_shape
+from diffmarket.formats.cells import ID, Cells, is_number, require_shape
 from diffmarket.formats.delimited import read_delimited
 from diffmarket.formats.text import MEBIBYTE, read_bytes, require_size
 from diffmarket.formats.workbook import Workbook
@@ -37,8 +38,10 @@ class Table:
         self.source = source
         self._whole: Table | None = None
         self._delimiter, self._commas = cells.delimiter, cells.commas
-        columns, self._rows = _without_blank_rows(cells.columns, cells.rows)
-        names = [re.sub(_GUARD, r"\1", name.strip()) for name in cells.header]
+        columns, self._rows = cells.columns, cells.rows
+        if cells.blank_rows:
+            columns, self._rows = _without_blank_rows(columns, self._rows)
+        names = [_heading(name) for name in cells.header]
         for name, count in Counter(filter(None, names)).items():
             if count > 1:
                 raise InputError(f"{source}: the header names column {name!r} {count} times")
@@ -54,10 +57,10 @@ class Table:
         return len(self._rows)
 
     def find(self, name: str) -> str | None:
-        """The column of that name, ignoring letter case and spaces."""
+        """The column of that name, ignoring letter case, spaces and underscores."""
         if name in self._cells:
             return name
-        matches = self._by_key.get(key(name), [])
+        matches = self._by_key.get(key(name).replace("_", ""), [])
         if len(matches) > 1:
             raise InputError(f"{self.source}: {name!r} could be any of the columns {matches}")
         return matches[0] if matches else None
@@ -181,7 +184,7 @@ class Table:
     def _by_key(self) -> dict[str, list[str]]:
         columns: dict[str, list[str]] = {}
         for name in self.columns:
-            columns.setdefault(key(name), []).append(name)
+            columns.setdefault(key(name).replace("_", ""), []).append(name)
         return columns
 
     def _name(self, column: str) -> str:
@@ -195,7 +198,8 @@ class Table:
         if filled.size:
             raise InputError(
                 f"{self.source}, row {self.row_number(filled[0])}, column {place + 1}: "
-                f"{str(column[filled[0]])[:60]!r} stands in a column that has no name in the header"
+                f"{str(column[filled[0]])[:60]!r} stands in a column that has no name in the "
+                "header. Name the column or remove it."
             )
 
 
@@ -246,12 +250,18 @@ def _read_parquet(content: bytes, source: str) -> Cells:
         ]
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"{source} is not a readable Parquet table: {error}") from error
-    return Cells(table.column_names, columns, np.arange(len(table)) + 1, ",", commas=False)
+    rows = np.arange(len(table)) + 1
+    return Cells(table.column_names, columns, rows, ",", commas=False, blank_rows=False)
 
 
 def key(name: str) -> str:
     """What is left of a name without its letter case and spaces."""
-    return "".join(name.split()).casefold()
+    return "".join(unicodedata.normalize("NFKC", name).split()).casefold()
+
+
+def _heading(cell: str) -> str:
+    name = re.sub(_GUARD, r"\1", cell.strip())
+    return whole[1] if (whole := ID.fullmatch(name)) else name
 
 
 def _strings(cells: pa.ChunkedArray) -> pa.ChunkedArray:

@@ -58,7 +58,7 @@ def decode(content: bytes, source: str) -> str:
         try:
             text = content.decode(declared or "utf-8")
         except UnicodeDecodeError:
-            if declared:
+            if declared or _mostly_utf8(content):
                 raise
             text = content.decode("cp1252")
     except UnicodeDecodeError as error:
@@ -68,6 +68,13 @@ def decode(content: bytes, source: str) -> str:
     if "\0" in text:
         raise InputError(f"{source} is not a text file: it holds zero bytes")
     return text.lstrip("\ufeff").removesuffix("\x1a")  # DOS tools end a file with Ctrl-Z
+
+
+def _mostly_utf8(content: bytes) -> bool:
+    """Whether stray bytes spoil UTF-8 text, all of whose accents Windows-1252 would garble."""
+    text = content.decode("utf-8", "replace")
+    stray = text.count("\ufffd")
+    return len(text) - len(text.encode("ascii", "ignore")) - stray > stray
 
 
 def _declared_encoding(content: bytes) -> str | None:

@@ -5,6 +5,7 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from decimal import Decimal
 from itertools import islice
 
 import numpy as np
@@ -77,8 +78,15 @@ def _text(value: object) -> str:
 
 
 def _column(values: list[object]) -> pa.ChunkedArray:
+    if all(value is None or (type(value) is int and abs(value) < 2**63) for value in values):
+        return pa.chunked_array([values], pa.int64())  # as text, a long id keeps its digits
     if all(value is None or type(value) in (int, float) for value in values):
         return pa.chunked_array([pa.array(np.array(values, float), from_pandas=True)])
-    # With an exponent, a stored 1.234 cannot be taken for a thousand and more.
-    texts = [f"{v!r}e0" if type(v) is float and "e" not in repr(v) else _text(v) for v in values]
+    texts = [_without_mark(v) if type(v) is float else _text(v) for v in values]
     return pa.chunked_array([texts], pa.string())
+
+
+def _without_mark(value: float) -> str:
+    """1.234 as 1234e-3: a stored number says nothing of the decimal mark in the text beside it."""
+    sign, digits, exponent = Decimal(repr(value)).as_tuple()
+    return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"

@@ -18,6 +18,7 @@ from diffmarket.io.operators.export import (
 _START, _END, _RUN = "INTERVALSTARTTIME_GMT", "INTERVALENDTIME_GMT", "MARKET_RUN_ID"
 _RUNS = {"DAM": DAY_AHEAD_PRICE, "RTM": REAL_TIME_PRICE, "RTPD": REAL_TIME_PRICE}
 _PRICE_COLUMNS = "MW", "VALUE", "PRC"  # the name depends on the report and its version
+COLUMNS = _START, _END, _RUN, "NODE", "LMP_TYPE", " or ".join(_PRICE_COLUMNS)
 
 
 def recognise(table: Table) -> Export | None:

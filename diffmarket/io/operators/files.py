@@ -17,6 +17,7 @@ from diffmarket.formats.workbook import Workbook
 from diffmarket.io.operators import caiso, isone, nyiso, pjm, plain
 from diffmarket.io.operators.export import Export
 
+_OPERATORS = {"NYISO": nyiso, "PJM": pjm, "CAISO": caiso, "ISO New England": isone}
 _ZIP = b"PK\x03\x04", b"PK\x05\x06"
 _ZIP_FAULTS = zipfile.BadZipFile, zlib.error, RuntimeError, OSError, EOFError, ValueError
 
@@ -88,7 +89,7 @@ def _export(content: bytes, source: str, zone: str | None) -> Export:
     if content[:64].lstrip().lower().startswith((b"<?xml", b"<!doctype", b"<html")):
         raise InputError(f"{source} is XML or a web page, not a table: download the report as CSV")
     table = parse_table(content, source)
-    for operator in nyiso, pjm, caiso, isone:
+    for operator in _OPERATORS.values():
         if found := operator.recognise(table):
             return found
     if found := plain.recognise(table, zone):
@@ -97,6 +98,12 @@ def _export(content: bytes, source: str, zone: str | None) -> Export:
 
 
 def _unrecognised(table: Table) -> InputError:
+    for name, operator in _OPERATORS.items():
+        lacking = [x for x in operator.COLUMNS if not any(map(table.find, x.split(" or ")))]
+        if len(lacking) == 1:
+            return InputError(
+                f"{table.source} looks like an export of {name}, but lacks the column {lacking[0]}"
+            )
     columns = listed(map(repr, table.columns))
     return InputError(
         f"{table.source} is not a price export of NYISO, PJM, ISO New England or CAISO: its "

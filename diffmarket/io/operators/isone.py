@@ -20,6 +20,7 @@ from diffmarket.io.operators.export import (
 
 _DATE, _HOUR = "Date", "Hr_End"
 _COLUMNS = dict(zip(("DA_LMP", "RT_LMP", "DA_Demand", "RT_Demand"), PRICES + DEMANDS, strict=True))
+COLUMNS = _DATE, _HOUR, "DA_LMP", "RT_LMP"
 
 
 def recognise_workbook(book: Workbook) -> Export | None:

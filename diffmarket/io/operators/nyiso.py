@@ -20,6 +20,7 @@ from diffmarket.io.operators.export import (
 )
 
 _TIME, _ZONE, _PRICE = "Time Stamp", "Time Zone", "LBMP ($/MWHr)"
+COLUMNS = _TIME, "Name", "PTID", _PRICE
 _REPORTS = {"damlbmp": DAY_AHEAD_PRICE, "rtlbmp": REAL_TIME_PRICE, "realtime": REAL_TIME_PRICE}
 
 

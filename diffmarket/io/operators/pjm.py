@@ -15,6 +15,7 @@ from diffmarket.io.operators.export import (
 
 _UTC, _LOCAL, _CURRENT = "datetime_beginning_utc", "datetime_beginning_ept", "row_is_current"
 _PRICES = {"total_lmp_da": DAY_AHEAD_PRICE, "total_lmp_rt": REAL_TIME_PRICE}
+COLUMNS = _UTC, "pnode_id", "pnode_name", " or ".join(_PRICES)
 _TRUTH = {"true": True, "1": True, "false": False, "0": False}
 
 

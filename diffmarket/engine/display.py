@@ -27,6 +27,8 @@ def sentences(result: Any) -> list[str]:
         return [f"{result._legend.market}: cleared at the given bids"]
     regret = "" if np.isnan(result.regret) else f" (regret {float(result.regret):.1e})"
     lines = [f"{result._legend.market}: {result.status}{regret}", result.message, *result.notes]
+    if result.status.answered:
+        lines += [f"{name}: {number(float(x))}" for name, x in result.diagnostics.items()]
     if result.not_unique:
         lines.append(f"Not unique, one valid choice is shown: {', '.join(result.not_unique)}.")
     return lines

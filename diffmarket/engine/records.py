@@ -72,7 +72,8 @@ class Replies(eqx.Module):
     """Each player's global best reply to the others' bids.
 
     `bids` has the form of `result.bids`, with every player's entry replaced by its own best reply.
-    `reply` lists the same choices by player. `gain / scale` is the regret.
+    `reply` lists the same choices by player. `gain / scale` is the regret. `diagnostics` holds
+    whatever else a search measured, by name; it has no bearing on the status.
     """
 
     players: tuple[str, ...] = eqx.field(static=True)
@@ -81,6 +82,7 @@ class Replies(eqx.Module):
     payoff: Float[Array, " players"]
     gain: Float[Array, " players"]
     scale: Float[Array, "..."]
+    diagnostics: Group = eqx.field(default_factory=Group)
 
     @property
     def regret(self) -> Float[Array, "..."]:

@@ -119,13 +119,14 @@ class Result(Outcome):
     """What `solve` returns. Outputs and bids are NaN unless the status is an answer.
 
     `regret` is NaN where no search ran. `deviation` is the best one that the search found, however
-    small, and None if there was no search. At a `kink` derivatives are one-sided; at a `jump` there
-    are none.
+    small, and None if there was no search; `diagnostics` has whatever else it measured. At a `kink`
+    derivatives are one-sided; at a `jump` there are none.
     """
 
     status: Status
     regret: Array
     deviation: Deviation | None
+    diagnostics: Group
     kink: Array
     jump: Array
     _not_unique: Group
@@ -179,6 +180,10 @@ class Result(Outcome):
             summary["message"] = self.message
         if self.deviation is not None and np.any(self.status == "deviation"):
             summary["deviation"] = self.deviation.to_dict()
+        if self.diagnostics:
+            summary["diagnostics"] = {
+                k: np.asarray(v).tolist() for k, v in self.diagnostics.items()
+            }
         marks = {"kink": np.asarray(self.kink).tolist(), "jump": np.asarray(self.jump).tolist()}
         marks |= {"not_unique": list(self.not_unique), "notes": list(self.notes)}
         return summary | super().to_dict() | marks

@@ -25,6 +25,7 @@ class Verdict(NamedTuple):
     candidate: Candidate
     regret: Array
     deviation: Deviation | None = None
+    diagnostics: Group = Group()
 
 
 def solve(market: Market, *, verify: bool = True) -> Result:
@@ -101,7 +102,8 @@ def challenge(market: Market, verdict: Verdict) -> Verdict:
         Code.NOT_CONVERGED,
     )
     code = jnp.where(stands, searched, candidate.code).astype(jnp.int8)
-    return Verdict(candidate._replace(code=code), _only(stands, regret), deviation)
+    diagnostics = Group() if replies is None else _only(stands, replies.diagnostics)
+    return Verdict(candidate._replace(code=code), _only(stands, regret), deviation, diagnostics)
 
 
 def settle(market: Market, verdict: Verdict) -> Result:
@@ -110,7 +112,8 @@ def settle(market: Market, verdict: Verdict) -> Result:
     if is_traced(market):
         market = gate(market, is_answer(verdict.candidate.code))
     result = _settle(market, verdict.candidate)
-    return Result(**vars(result) | {"regret": verdict.regret, "deviation": verdict.deviation})
+    searched = {name: getattr(verdict, name) for name in ("regret", "deviation", "diagnostics")}
+    return Result(**vars(result) | searched)
 
 
 @jax.jit
@@ -130,6 +133,7 @@ def _settle(market: Market, candidate: Candidate) -> Result:
         status=Status(jnp.asarray(candidate.code)),
         regret=jnp.full((), jnp.nan, float),
         deviation=None,
+        diagnostics=Group(),
         kink=answered & jnp.asarray(settlement.kink),
         jump=answered & jnp.asarray(settlement.jump),
         _not_unique=marks(settlement.not_unique),

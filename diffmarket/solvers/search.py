@@ -57,3 +57,23 @@ def maximize_on_grid(
 
     centre, best, _, _ = jax.lax.fori_loop(0, rounds, zoom, (grid[top], values[top], left, right))
     return centre[jnp.argmax(best)], best.max()
+
+
+def maximize_quadratic(
+    value: Callable[[Array], Array], anchor: Array, low: Array | float, high: Array | float
+) -> tuple[Array, Array]:
+    """The best point in [low, high] and its value, for a function known to be quadratic.
+
+    Its slope and curvature at `anchor` decide. Both answers are infinite if it has no upper bound.
+    """
+
+    def slope(x: Array) -> Array:
+        return jax.jvp(value, (x,), (jnp.ones_like(x),))[1]
+
+    rise, curvature = jax.jvp(slope, (anchor,), (jnp.ones_like(anchor),))
+    middle = jnp.where(jnp.isfinite(low + high), (low + high) / 2, anchor)
+    end = jnp.where(rise + curvature * (middle - anchor) >= 0, high, low)
+    end = jnp.where((curvature > 0) & jnp.isinf(high), high, end)
+    best = jnp.where(curvature < 0, jnp.clip(anchor - rise / curvature, low, high), end)
+    best = jnp.where((curvature == 0) & (rise == 0), anchor, best)
+    return best, jnp.where(jnp.isinf(best), jnp.inf, value(best))

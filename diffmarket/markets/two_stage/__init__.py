@@ -1,7 +1,5 @@
-"""The two-stage market. Not built yet."""
+"""Firms with quadratic costs sell to inelastic loads, day-ahead and then in real time."""
 
-from diffmarket.engine.market import Market
+from diffmarket.markets.two_stage.market import TwoStage
 
-
-class TwoStage(Market):
-    study_name = "two-stage"
+__all__ = ["TwoStage"]

@@ -1,0 +1,130 @@
+"""The deviation search: each player's best reply over its whole range."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from diffmarket.engine.group import Group
+from diffmarket.engine.records import PayoffCurve, Replies
+from diffmarket.markets.two_stage import accounts
+from diffmarket.markets.two_stage.choices import Choice, Position
+from diffmarket.markets.two_stage.setting import Setting
+from diffmarket.solvers.search import maximize_on_grid, maximize_quadratic
+
+# Trials on each side of the present choice, as fractions of the way to that end of the range. They
+# grow by less than a factor of two, which cannot step over a second peak as high as the first.
+_AWAY = np.concatenate([np.geomspace(1e-4, 0.1, 16)[:-1], np.linspace(0.1, 1, 17)])
+TRIALS, PEAKS = 2 * len(_AWAY), 3
+#: Rounds of zooming in on each peak: enough to judge a gain, and enough to place a bid.
+JUDGING, PLACING = 3, 9
+_MOST_CURVES = 12
+
+
+class _Side(NamedTuple):
+    """The players behind one entry of the bids, and each one's choice by its position."""
+
+    entry: str
+    players: list[str]
+    choice: Callable[[Array], Choice]
+    label: str
+
+
+def _sides(position: Position, foresight: str, traders: int) -> Iterator[_Side]:
+    market, bids, axes = position.market, position.bids, position.market.axes()
+    firms = [f"firm {label}" for label in axes["firm"].labels]
+    unit = "intercept (MW)" if market.bidding == "intercept" else "slope (MW per $/MWh)"
+    if "day_ahead" in bids:
+        choice = partial(position.day_ahead, foresight=foresight)
+        yield _Side("day_ahead", firms, choice, f"day-ahead {unit}")
+    if "real_time" in bids:
+        later = [f"{firm} in real time" for firm in firms]
+        yield _Side("real_time", later, position.real_time, f"real-time {unit}")
+    demand = jnp.concatenate([market.demand, jnp.zeros((traders, 1))])
+    bought = jnp.concatenate([bids.load, -bids.virtual[:traders]])
+    loads = len(market.demand)
+
+    def buyer(index: Array) -> Choice:
+        choice = position.purchase(demand[index], bought[index])
+        return choice._replace(bid=lambda x: jnp.where(index < loads, 1, -1) * choice.bid(x))
+
+    buyers = [f"load {label}" for label in axes["load"].labels]
+    buyers += [f"virtual bidder {index}" for index in range(traders)]
+    yield _Side("load", buyers, buyer, "day-ahead bid (MW)")
+
+
+def respond(market: Setting, bids: Group, foresight: str, traders: int, rounds: int) -> Replies:
+    """The best replies of all firms and loads, and of the first `traders` virtual bidders."""
+    position = Position(market, bids)
+    cleared = accounts.outputs(position.market, position.trades)
+    scale = jnp.maximum(abs(cleared["payment"]).sum(), cleared["production_cost"].sum())
+    sides = list(_sides(position, foresight, traders))
+    found = [_replies(side, scale, rounds) for side in sides]
+    replies = {side.entry: reply for side, (reply, _, _) in zip(sides, found, strict=True)}
+    replies["load"], replies["virtual"] = jnp.split(replies["load"], [len(market.demand)])
+    reply, payoff, gain = (jnp.concatenate(parts) for parts in zip(*found, strict=True))
+    players = tuple(player for side in sides for player in side.players)
+    return Replies(players, Group(replies), reply, payoff, gain, scale)
+
+
+def subgame_perfect_gain(market: Setting, bids: Group) -> Array:
+    """The most that a firm gains day-ahead if its rivals truly best-respond in real time."""
+    firms = next(_sides(Position(market, bids), "subgame-perfect", 0))
+    return _replies(firms, jnp.zeros(()), JUDGING)[2].max()
+
+
+def _replies(side: _Side, scale: Array, rounds: int) -> tuple[Array, Array, Array]:
+    """Each player's best bid, its present payoff, and its gain."""
+
+    def reply(index: Array) -> tuple[Array, Array, Array]:
+        choice = side.choice(index)
+        now, low, high = choice.now, choice.low, choice.high
+        if choice.quadratic:
+            # The anchor is off the present bid, which may sit on the rule for an empty auction.
+            best, value = maximize_quadratic(choice.payoff, now + choice.span / 8, low, high)
+        else:
+            centre = jnp.clip(now, low, high)
+            below, above = centre - (centre - low) * _AWAY[::-1], centre + (high - centre) * _AWAY
+            grid = jnp.concatenate([below, above])
+            best, value = maximize_on_grid(choice.payoff, grid, PEAKS, rounds)
+        payoff = choice.payoff(now)
+        # A player whose gain is rounding keeps its bid, though its payoff may be flat.
+        stays = value - payoff <= 1e-15 * scale
+        gain = jnp.where(stays, 0.0, value - payoff)
+        bid = choice.bid(jnp.where(stays, now, best))
+        return jnp.where(jnp.isnan(gain), jnp.nan, bid)[0], payoff[0], gain[0]
+
+    # One player at a time keeps memory linear in the firms.
+    return jax.lax.map(reply, jnp.arange(len(side.players)))
+
+
+def payoff_curves(market: Setting, bids: Group, foresight: str) -> list[PayoffCurve]:
+    """The payoffs of each side's first few strategic players, in the first stage they bid in."""
+    return [
+        PayoffCurve(player, side.label, *map(np.asarray, curve), float(chosen[0]))
+        for side in _curves(market, bids, foresight)
+        for player, *curve, chosen in zip(
+            side.players, *map(np.asarray, (side.bids, side.payoffs, side.chosen)), strict=False
+        )
+    ]
+
+
+@partial(jax.jit, static_argnums=2)
+def _curves(market: Setting, bids: Group, foresight: str) -> list[Group]:
+    def curve(side: _Side, index: Array) -> Group:
+        choice = side.choice(index)
+        ends = jnp.clip(choice.now + jnp.array([-1, 1]) * choice.span, choice.low, choice.high)
+        trials = jnp.linspace(ends[0], ends[1], 101)
+        bids, chosen = choice.bid(trials), choice.bid(choice.now)
+        return Group(bids=bids, payoffs=choice.payoff(trials), chosen=chosen)
+
+    firms, *_, loads = _sides(Position(market, bids), foresight, min(market.virtual_bidders, 1))
+    return [
+        jax.lax.map(partial(curve, side), jnp.arange(min(len(side.players), _MOST_CURVES)))
+        | {"players": tuple(side.players), "label": side.label}
+        for side in [firms] * market.strategic_firms + [loads] * market.strategic_loads
+    ]

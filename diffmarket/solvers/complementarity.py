@@ -13,7 +13,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from diffmarket.solvers.box import Box
-from diffmarket.solvers.linear import solve_dense
 
 Vector = Float[Array, " n"]
 Matrix = Float[Array, "n n"]
@@ -45,13 +44,8 @@ class _Model(NamedTuple):
     error: Float[Array, ""]
 
 
-def semismooth_newton(
-    function: Callable[[Vector], Vector], start: Vector, box: Box, wanted: Any = True
-) -> Solution:
-    """Solve from `start`, backing away from wherever `function` is NaN. Not differentiable.
-
-    Nothing is evaluated unless `wanted`. Under `vmap` that skips work, which `cond` does not.
-    """
+def semismooth_newton(function: Callable[[Vector], Vector], start: Vector, box: Box) -> Solution:
+    """Solve from `start`, backing away from wherever `function` is NaN. Not differentiable."""
 
     def advance(state: Any) -> Any:
         count, length, kept = state
@@ -64,7 +58,7 @@ def semismooth_newton(
         better &= ~jnp.isnan(model.error)
 
         target = jnp.where(model.side == 0, -value, -model.residual)
-        step = solve_dense(*active_system(jacobian, target, model.side, box.size(trial)))
+        step = active_step(jacobian, target, model.side, box.size(trial))
         weight = 1 / (box.size(trial) + abs(step) + abs(model.residual))
         merit = jnp.sum((weight * model.residual) ** 2)
         fresh = trial, step, weight, merit, model, value, jacobian
@@ -73,7 +67,7 @@ def semismooth_newton(
 
     def unfinished(state: Any) -> Array:
         count, length, (_, _, _, _, model, _, _) = state
-        return wanted & (count < _MOST_STEPS) & (length > _SHORTEST) & (model.error > _AIM)
+        return (count < _MOST_STEPS) & (length > _SHORTEST) & (model.error > _AIM)
 
     zero, infinite = jnp.zeros_like(start), jnp.full((), jnp.inf, float)
     unknown = _Model(zero + 1, zero, zero, infinite)
@@ -103,14 +97,16 @@ def on_bounds(x: Vector, side: Vector, box: Box) -> Vector:
     return jnp.where(side < 0, box.lower, jnp.where(side > 0, box.upper, x))
 
 
-def active_system(jacobian: Matrix, rhs: Vector, side: Vector, size: Vector) -> tuple[Any, Any]:
-    """The linear system, rows equilibrated, in which a pinned variable's step is its `rhs`."""
+def active_step(jacobian: Matrix, rhs: Vector, side: Vector, size: Vector) -> Vector:
+    """Solve the linear system, rows equilibrated, in which a pinned variable's step is its `rhs`."""
     identity = np.eye(len(rhs))
     matrix = jnp.where(side[:, None] == 0, jacobian, identity)
     reach = jax.lax.stop_gradient(_reach(matrix, size))
     matrix = jnp.where(reach[:, None] > 0, matrix, _RIDGE * identity)
     scale = 1 / jnp.where(reach > 0, reach, 1.0)
-    return matrix * (1 + _RIDGE * identity) * scale[:, None], rhs * scale
+    matrix, rhs = matrix * (1 + _RIDGE * identity) * scale[:, None], rhs * scale
+    # Written-out elimination would swell each time an outer problem differentiates it.
+    return rhs / matrix[0] if len(rhs) == 1 else jnp.linalg.solve(matrix, rhs)
 
 
 def is_singular(solution: Solution, box: Box) -> Bool[Array, ""]:
@@ -119,18 +115,18 @@ def is_singular(solution: Solution, box: Box) -> Bool[Array, ""]:
     size = box.size(x)
     reach = jnp.where(side == 0, _reach(jacobian, size), size)
     probe = reach * np.cos(np.arange(len(x)) ** 2)
-    response = solve_dense(*active_system(jacobian, probe, side, size))
+    response = active_step(jacobian, probe, side, size)
     expected = jnp.where(side == 0, reach / _slope(x, jacobian, box), 0.0) + size
     return ~jnp.all((abs(response) < 1e10 * expected) & (reach > 0))
 
 
-def is_degenerate(solution: Solution, box: Box) -> Bool[Array, ""]:
+def is_degenerate(solution: Solution, box: Box, within: float = _ACCEPTED) -> Bool[Array, "..."]:
     """Whether a variable is on a bound with `F` zero too, so that derivatives are one-sided."""
     x, _, _, value, jacobian = solution
     size = box.size(x)
-    touching = jnp.minimum(x - box.lower, box.upper - x) <= _ACCEPTED * size
-    idle = abs(value) <= _ACCEPTED * _reach(jacobian, size)
-    return jnp.any(touching & idle & (box.lower < box.upper))
+    touching = jnp.minimum(x - box.lower, box.upper - x) <= within * size
+    idle = abs(value) <= within * _reach(jacobian, size)
+    return jnp.any(touching & idle & (box.lower < box.upper), axis=0)
 
 
 def _reach(jacobian: Matrix, size: Vector) -> Vector:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from diffmarket.markets.game.conditions import (
@@ -13,12 +14,12 @@ from diffmarket.markets.game.conditions import (
     Vector,
     corner_widths,
     loss_or_corner,
-    marginal_loss,
 )
 from diffmarket.markets.game.replies import reply_in_turn
 from diffmarket.solvers import complementarity
-from diffmarket.solvers.box import scattered
-from diffmarket.solvers.complementarity import Solution, on_bounds, semismooth_newton
+from diffmarket.solvers.box import Box, scattered
+from diffmarket.solvers.complementarity import Solution, is_degenerate, on_bounds, semismooth_newton
+from diffmarket.solvers.complementarity_lanes import diagonal, eliminate, newton_by_lane
 from diffmarket.solvers.fixed_point import accelerated_fixed_point
 from diffmarket.solvers.implicit import implicit
 
@@ -41,33 +42,51 @@ class Point(NamedTuple):
 
 def find(problem: Problem) -> tuple[Point, Array]:
     """A point, and whether the conditions hold at it."""
-    box, size = problem.box, len(problem.start)
-    seeds = _seeds(problem)
+    box, seeds = problem.box, _seeds(problem)
+    zero, no = jnp.zeros_like(problem.start), jnp.array(False)
 
     def attempt(state: Any) -> Any:
-        count, kept, _, _, _ = state
+        count, kept, held, _ = state
         rounds = jnp.asarray(_ROUNDS)[count]
         play = partial(reply_in_turn, problem)
         x, settled = accelerated_fixed_point(play, seeds[count], box, rounds, _SETTLED)
-        found = semismooth_newton(partial(marginal_loss, problem), x, box)
-        peak = found.converged & _curves_down(problem, found)
+        # A loop of one pass or none: under vmap that skips work, which `cond` does not.
+        _, width = jax.lax.while_loop(
+            lambda pair: pair[0], lambda _: (no, corner_widths(problem, x)), (settled, zero)
+        )
+        found = semismooth_newton(partial(loss_or_corner, problem, width=width), x, box)
+        singular = complementarity.is_singular(found, box)
+        holds = found.converged & jnp.all((width == 0) | (abs(found.x - x) < width))
+        if problem.variables > 1:
+            # Two of a player's variables on one ridge repeat a condition, and miss the one along it.
+            holds &= ~(singular & jnp.any(width > 0))
+        peak = holds & _curves_down(problem, found, width)
+        point = Point(found.x, found.side, width, singular, is_degenerate(found, box))
         # A stationary point that is no peak is kept in case nothing better turns up.
-        kept = _either(peak | (found.converged & ~kept.converged), found, kept)
-        cornered = settled & ~peak & (problem.variables == 1)
-        return count + 1, kept, x, peak, cornered
+        kept = jax.tree.map(partial(jnp.where, peak | (holds & ~held)), point, kept)
+        return count + 1, kept, held | holds, peak
 
     def unfinished(state: Any) -> Array:
-        count, _, _, peak, cornered = state
-        return (count < len(_ROUNDS)) & ~peak & ~cornered
+        count, _, _, peak = state
+        return (count < len(_ROUNDS)) & ~peak
 
-    zero, no = jnp.zeros(size), jnp.array(False)
-    nothing = Solution(seeds[0], zero, no, zero, jnp.diag(zero))
-    _, found, x, _, cornered = jax.lax.while_loop(unfinished, attempt, (0, nothing, zero, no, no))
-    width = zero
-    if problem.variables == 1:
-        found, width = _on_corners(problem, x, cornered, found)
-    marks = complementarity.is_singular(found, box), complementarity.is_degenerate(found, box)
-    return Point(found.x, found.side, width, *marks), found.converged
+    first = 0, Point(seeds[0], zero, zero, no, no), no, no
+    return jax.lax.while_loop(unfinished, attempt, first)[1:3]
+
+
+def refine(
+    linearized: Callable[[Array], tuple[Array, Array]], guess: Array, box: Box, players: int
+) -> tuple[Point, Array]:
+    """Points with lanes from good guesses, and which are regular peaks. `find` takes the rest."""
+    found = newton_by_lane(linearized, guess, box)
+    free = found.side == 0
+    owner = np.arange(len(guess)) // (len(guess) // players)
+    own = (owner[:, None] == owner)[..., None] & free[:, None] & free
+    blocks = jnp.where(own, found.jacobian, np.eye(len(guess))[..., None])
+    curvature = diagonal(blocks) if len(guess) == players else eliminate(blocks, guess)[1]
+    holds = found.converged & jnp.all(curvature > 0, axis=0)
+    width, singular = jnp.zeros_like(guess), jnp.zeros_like(holds)
+    return Point(found.x, found.side, width, singular, is_degenerate(found, box)), holds
 
 
 def differentiable(problem_of: Callable[[PyTree], Problem], game: PyTree, point: Point) -> Vector:
@@ -77,16 +96,14 @@ def differentiable(problem_of: Callable[[PyTree], Problem], game: PyTree, point:
         game, point = given
         problem = problem_of(game)
         at = problem.box.inside(x)
-        corners = problem.variables == 1
-        loss = loss_or_corner(problem, at, point.width) if corners else marginal_loss(problem, at)
+        loss = loss_or_corner(problem, at, point.width)
         return jnp.where(point.side == 0, loss, x - on_bounds(x, point.side, problem.box))
 
     def step(x: Vector, given: Any, change: Vector) -> Vector:
         game, point = given
         _, jacobian = complementarity.linearize(lambda y: conditions(y, given), x)
         size = problem_of(game).box.size(x)
-        # Written-out elimination would swell each time an outer game differentiates it.
-        return jnp.linalg.solve(*complementarity.active_system(jacobian, change, point.side, size))
+        return complementarity.active_step(jacobian, change, point.side, size)
 
     x = implicit(conditions, point.x, (game, point), step)
     return on_bounds(x, point.side, problem_of(game).box)
@@ -99,30 +116,13 @@ def _seeds(problem: Problem) -> Array:
     return jnp.concatenate([jnp.tile(start, (_FROM_START, 1)), others])
 
 
-def _curves_down(problem: Problem, found: Solution) -> Array:
+def _curves_down(problem: Problem, found: Solution, width: Vector) -> Array:
     """Whether no player's payoff curves upward in any direction of its own free variables."""
     players, variables = problem.players, problem.variables
-    size = jnp.where(found.side == 0, problem.box.size(found.x), 0.0)
+    size = jnp.where((found.side == 0) & (width == 0), problem.box.size(found.x), 0.0)
     scaled = jnp.where(size[:, None] * size > 0, found.jacobian, 0.0)
     scaled = scaled * size[:, None] * size
     slack = 1e-9 * abs(scaled).sum(axis=1) + 1e-290
     blocks = (scaled + jnp.diag(slack)).reshape(players, variables, players, variables)
     own = jnp.einsum("iaib->iab", blocks)
     return jnp.all(own > 0) if variables == 1 else jnp.all(jnp.isfinite(jnp.linalg.cholesky(own)))
-
-
-def _on_corners(problem: Problem, x: Vector, wanted: Array, other: Solution) -> tuple[Any, Vector]:
-    """Polish a point where best replies settled but Newton did not, as some payoff has a corner."""
-    _, width = jax.lax.while_loop(
-        lambda state: state[0],
-        lambda _: (jnp.array(False), corner_widths(problem, x)),
-        (wanted, jnp.zeros_like(x)),
-    )
-    conditions = partial(loss_or_corner, problem, width=width)
-    found = semismooth_newton(conditions, x, problem.box, jnp.any(width > 0))
-    holds = found.converged & jnp.all((width == 0) | (abs(found.x - x) < width))
-    return _either(holds, found, other), jnp.where(holds, width, 0.0)
-
-
-def _either(condition: Array, first: PyTree, second: PyTree) -> PyTree:
-    return jax.tree.map(partial(jnp.where, condition), first, second)

@@ -1,5 +1,6 @@
 """`Game`: the Nash equilibrium of payoffs that the user writes."""
 
+import math
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
@@ -25,10 +26,11 @@ from diffmarket.engine.records import (
 from diffmarket.engine.status import Code
 from diffmarket.errors import InputError
 from diffmarket.markets.game import arguments, equilibrium, replies
-from diffmarket.markets.game.conditions import Problem
+from diffmarket.markets.game.conditions import Problem, marginal_loss
 from diffmarket.markets.game.equilibrium import Point
 from diffmarket.solvers.box import Box
 from diffmarket.solvers.box_search import FAR
+from diffmarket.solvers.complementarity import linearize
 from diffmarket.solvers.traced import Traced
 
 
@@ -125,6 +127,8 @@ class Game(Market):
         return Candidate(point, jnp.where(holds, Code.UNVERIFIED, Code.NOT_CONVERGED), 1)
 
     def settle(self, point: Point) -> Settlement:
+        if point.x.ndim > 1:
+            return self._by_lane(Game.settle, point)
         problem = self._problem()
         x = equilibrium.differentiable(Game._problem, self, point)
         # The value is the one on the bound, the derivative the one just inside it.
@@ -170,6 +174,35 @@ class Game(Market):
             name = self._players()[player]
             curves.append(PayoffCurve(name, label, choices[k], payoffs, float(x[k])))
         return curves
+
+    # Speed in sweeps.
+
+    def lanes(self) -> int:
+        # The Jacobian takes a payoff a player for each pair of variables.
+        return max(1, min(256, 2**18 // (math.prod(self._shape) ** 2 * self._shape[0])))
+
+    def has_warm_start(self) -> bool:
+        return self.lanes() >= 8
+
+    def refine(self, point: Point) -> Candidate:
+        def linearized(game: Game, x: Array) -> tuple[Array, Array]:
+            return linearize(partial(marginal_loss, game._problem()), x)
+
+        start, box = self._by_lane(lambda game, _: game._problem()[1:3], point.x)
+        # Whoever sweeps the start wants to see where each one leads.
+        guess = start if self.start.shape[-1] > 1 else point.x
+        point, holds = equilibrium.refine(
+            partial(self._by_lane, linearized), guess, box, self._shape[0]
+        )
+        return Candidate(point, jnp.where(holds, Code.UNVERIFIED, Code.NOT_CONVERGED))
+
+    def _by_lane(self, function: Callable[["Game", Any], Any], argument: Any) -> Any:
+        """`function` of each lane of this game and of `argument`. Shared leaves stay shared."""
+        leaves, layout = jax.tree.flatten(self)
+        axes = [-1 if leaf.shape[-1] > 1 else None for leaf in leaves]
+        leaves = [leaf if axis else leaf[..., 0] for leaf, axis in zip(leaves, axes, strict=True)]
+        each = jax.vmap(lambda own, x: function(layout.unflatten(own), x), (axes, -1), -1)
+        return each(leaves, argument)
 
     def _players(self) -> tuple[str, ...]:
         return self._names or tuple(f"player {i}" for i in range(self._shape[0]))

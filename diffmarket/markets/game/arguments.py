@@ -16,6 +16,9 @@ from diffmarket.solvers.traced import Traced, trace
 
 MOST_VARIABLES = 2000
 
+#: True while a payoff is being traced, so that a game solved inside it knows itself nested.
+inside_payoff = jax.make_user_context(False)
+
 
 def read_start(start: Any) -> tuple[Array, tuple[str, ...] | None]:
     """The start, and the players' names if it is a table."""
@@ -78,7 +81,8 @@ class Payoffs:
     function: Callable[..., Any]
 
     def __call__(self, x: Array, parameters: Group) -> Array:
-        returned = self.function(x, plain(parameters))
+        with inside_payoff(True):
+            returned = self.function(x, plain(parameters))
         try:
             return jnp.asarray(returned, float)
         except (TypeError, ValueError):

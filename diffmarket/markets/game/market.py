@@ -123,7 +123,7 @@ class Game(Market):
     # Solving.
 
     def find(self) -> Candidate:
-        point, holds = equilibrium.find(self._problem())
+        point, holds = _looped_if_nested(lambda game: equilibrium.find(game._problem()))(self)
         return Candidate(point, jnp.where(holds, Code.UNVERIFIED, Code.NOT_CONVERGED), 1)
 
     def settle(self, point: Point) -> Settlement:
@@ -145,7 +145,7 @@ class Game(Market):
         )
 
     def challenge(self, point: Point) -> Replies:
-        return self.respond(point.x.reshape(self._shape))
+        return _looped_if_nested(Game.respond)(self, point.x.reshape(self._shape))
 
     def respond(self, bids: Array) -> Replies:
         problem, x = self._problem(), bids.ravel()
@@ -216,3 +216,12 @@ class Game(Market):
         )
         box = Box.around(start, lower, upper)
         return Problem(partial(self._pay, parameters=self.parameters), start, box, self._shape[0])
+
+
+def _looped_if_nested(step: Callable[..., Any]) -> Callable[..., Any]:
+    """`step`, which inside a payoff becomes a loop under `vmap`.
+
+    An outer game calls its payoff at many batch shapes. Loops over one body compile three times
+    faster than a batched copy for each.
+    """
+    return jax.custom_batching.sequential_vmap(step) if arguments.inside_payoff.value else step

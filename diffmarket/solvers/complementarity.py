@@ -50,15 +50,17 @@ def semismooth_newton(function: Callable[[Vector], Vector], start: Vector, box: 
     def advance(state: Any) -> Any:
         count, length, kept = state
         x, step, weight, merit, model, _, _ = kept
-        trial = box.clip(x + length * step)
-        value, jacobian = linearize(function, box.inside(trial))
+        trial = box.inside(box.clip(x + length * step))
+        value, jacobian = linearize(function, trial)
         found = jnp.sum((weight * (trial - box.clip(trial - value / model.slope))) ** 2)
         model = _model(trial, value, jacobian, box)
+        target = jnp.where(model.side == 0, -value, -model.residual)
+        step, last = active_step(jacobian, target, model.side, box.size(trial)), step
+        leaving = is_leaving_pole(trial, model.side, step, last, box)
+        model = model._replace(error=model.error + leaving)
         better = (count == 0) | (found <= (1 - 1e-4 * length) * merit) | (model.error <= _AIM)
         better &= ~jnp.isnan(model.error)
 
-        target = jnp.where(model.side == 0, -value, -model.residual)
-        step = active_step(jacobian, target, model.side, box.size(trial))
         weight = 1 / (box.size(trial) + abs(step) + abs(model.residual))
         merit = jnp.sum((weight * model.residual) ** 2)
         fresh = trial, step, weight, merit, model, value, jacobian
@@ -74,7 +76,7 @@ def semismooth_newton(function: Callable[[Vector], Vector], start: Vector, box: 
     first = box.clip(start), zero, zero, infinite, unknown, zero, jnp.diag(zero)
     *_, kept = jax.lax.while_loop(unfinished, advance, (0, jnp.ones(()), first))
     x, step, _, _, model, value, jacobian = kept
-    x = jnp.where(jnp.all(abs(step) <= 1e-5 * box.size(x)), box.clip(x + step), x)
+    x = jnp.where(jnp.all(abs(step) <= 1e-5 * box.size(x)), box.clip(x + step), box.clip(x))
     converged = model.error <= _ACCEPTED
     x = jnp.where(converged, on_bounds(x, model.side, box), x)
     return Solution(x, model.side, converged, value, jacobian)
@@ -107,6 +109,12 @@ def active_step(jacobian: Matrix, rhs: Vector, side: Vector, size: Vector) -> Ve
     matrix, rhs = matrix * (1 + _RIDGE * identity) * scale[:, None], rhs * scale
     # Written-out elimination would swell each time an outer problem differentiates it.
     return rhs / matrix[0] if len(rhs) == 1 else jnp.linalg.solve(matrix, rhs)
+
+
+def is_leaving_pole(x: Vector, side: Vector, step: Vector, last: Vector, box: Box) -> Array:
+    """Whether a short step only reflects a huge slope, as of log x beside 0. Such steps grow."""
+    room = jnp.minimum(abs(x), jnp.minimum(x - box.lower, box.upper - x))
+    return jnp.any((side == 0) & (abs(step) > 1e-3 * room) & (abs(step) > 1.05 * abs(last)), axis=0)
 
 
 def is_singular(solution: Solution, box: Box) -> Bool[Array, ""]:

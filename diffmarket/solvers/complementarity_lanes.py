@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from diffmarket.solvers.box import Box
-from diffmarket.solvers.complementarity import Solution, is_degenerate
+from diffmarket.solvers.complementarity import Solution, is_degenerate, is_leaving_pole
 
 Vectors = Float[Array, "n lanes"]
 Matrices = Float[Array, "n n lanes"]
@@ -30,8 +30,8 @@ def newton_by_lane(
     identity = jnp.eye(len(guess))[..., None]
 
     def advance(state: Any) -> Any:
-        count, last, (x, *_) = state
-        value, jacobian = linearized(box.inside(x))
+        count, last, last_step, found = state
+        value, jacobian = linearized(x := box.inside(found.x))
         target = x - value / abs(diagonal(jacobian))
         side = jnp.where(target <= box.lower, -1.0, jnp.where(target >= box.upper, 1.0, 0.0))
         matrix = jnp.where(side[:, None] == 0, jacobian, identity)
@@ -43,15 +43,16 @@ def newton_by_lane(
         # Beside a bound, even a short step can change which bounds hold.
         quadratic = (length <= _LAST) & (length <= 1e-3 * last)
         done = (length <= _NEGLIGIBLE) | (quadratic & ~is_degenerate(found, box, 10 * _LAST))
-        return count + 1, length, found._replace(converged=done)
+        done &= ~is_leaving_pole(x, side, step, last_step, box)
+        return count + 1, length, step, found._replace(converged=done)
 
     def unfinished(state: Any) -> Array:
-        count, length, found = state
+        count, length, _, found = state
         return (count < _MOST_STEPS) & jnp.any(~found.converged & (length < jnp.inf))
 
     zero, length = jnp.zeros_like(guess), jnp.zeros(guess.shape[-1])
     first = Solution(box.clip(guess), zero, length > 0, zero, identity * zero)
-    return jax.lax.while_loop(unfinished, advance, (0, length, first))[2]
+    return jax.lax.while_loop(unfinished, advance, (0, length, zero, first))[-1]
 
 
 def diagonal(matrix: Matrices) -> Vectors:

@@ -27,6 +27,7 @@ from diffmarket.solvers.implicit import implicit
 # begin at the user's start, the rest at points scattered around it.
 _ROUNDS = (0, 3, 40, 0, 0, 0, 0, 12)
 _FROM_START = 3
+_RUNAWAY = 1e7  # times a variable's typical size
 _SETTLED = 1e-7  # comparing values cannot place a smooth peak much more finely
 
 
@@ -57,8 +58,10 @@ def find(problem: Problem) -> tuple[Point, Array]:
         found = semismooth_newton(partial(loss_or_corner, problem, width=width), x, box)
         singular = complementarity.is_singular(found, box)
         holds = found.converged & jnp.all((width == 0) | (abs(found.x - x) < width))
+        # Players who chase each other without end get so far that the gap looks like rounding.
+        holds &= ~(singular & jnp.any((found.side == 0) & (abs(found.x) > _RUNAWAY * box.unit)))
         if problem.variables > 1:
-            # Two of a player's variables on one ridge repeat a condition, and miss the one along it.
+            # Two variables on one ridge repeat a condition, and miss the one along it.
             holds &= ~(singular & jnp.any(width > 0))
         peak = holds & _curves_down(problem, found, width)
         point = Point(found.x, found.side, width, singular, is_degenerate(found, box))

@@ -1,7 +1,5 @@
-"""The renewables market. Not built yet."""
+"""A strategic load, renewable suppliers and virtual traders (Capponi, Iyengar, Yang, Bienstock)."""
 
-from diffmarket.engine.market import Market
+from diffmarket.markets.renewables.market import Renewables
 
-
-class Renewables(Market):
-    study_name = "renewables"
+__all__ = ["Renewables"]

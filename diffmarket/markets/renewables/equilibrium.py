@@ -1,0 +1,172 @@
+"""Solving the day-ahead conditions with renewables, and differentiating their solution."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from diffmarket.markets.renewables.conditions import (
+    Corners,
+    Unknowns,
+    marginal_losses,
+    residuals,
+)
+from diffmarket.markets.renewables.model import Model
+from diffmarket.solvers.elementwise import leading, ratio, stack
+from diffmarket.solvers.implicit import implicit
+from diffmarket.solvers.linear import solve_small
+from diffmarket.solvers.stepping import Proposal, backtrack
+
+_TOLERANCE = 1e-9
+_DIFFERENCE = 1e-7
+_MOST_STEPS, _MOST_WARM_STEPS = 30, 12
+# Conventional supply as a share of the demand that renewables leave (if negative, the price as a
+# share of p0), and the commitment as a share of mean capacity. The last start is the idle market.
+_STARTS = np.array([(0.6, 0.3), (0.15, 0.05), (-0.7, 0.6), (1.0, 1.2), (-0.25, 1.2), (0.0, 0.0)])
+
+
+class Point(NamedTuple):
+    """A solution, with the Jacobian of the marginal losses near it for the next warm start."""
+
+    unknowns: Unknowns
+    jacobian: Float[Array, "3 3 ..."]
+    corners: Corners
+
+
+def find(model: Model) -> tuple[Point, Array]:
+    """Newton's method from each start in turn, until one converges; and whether one did."""
+
+    def attempt(state: tuple[Array, Point, Array]) -> tuple[Array, Point, Array]:
+        index = state[0]
+        idle = index == len(_STARTS) - 1
+
+        def propose(point: Point) -> Proposal:
+            losses, jacobian = _differences(model, point.unknowns)
+            step, corners, error = _step(model, point.unknowns, losses, jacobian)
+            # Nobody can sell into an idle market, so it is enough that nobody wants to buy.
+            traders_stay = model.traders == 0 or (losses[0] >= 0) & (model.trader_slope == 0)
+            length = jnp.where((losses[2] >= 0) & traders_stay, 0.0, jnp.nan)
+            length = jnp.where(idle, length, _length(model, point.unknowns, step))
+            corners = Corners(corners.commitment | idle, corners.load | idle, idle)
+            return Proposal(Point(jnp.where(idle, 0.0, step), jacobian, corners), length, error)
+
+        def move(point: Point, step: Point, fraction: Any) -> Point:
+            return step._replace(unknowns=_moved(point.unknowns, fraction * step.unknowns))
+
+        start = state[1]._replace(unknowns=_start(model, jnp.asarray(_STARTS)[index]))
+        point, converged = backtrack(
+            propose, move, start, _TOLERANCE, jnp.where(idle, 1, _MOST_STEPS)
+        )
+        return index + 1, point, converged & (idle | _trades(point))
+
+    no = jnp.zeros((), bool)
+    state = jnp.array(0), Point(jnp.zeros(3), jnp.zeros((3, 3)), Corners(no, no, no)), no
+    _, point, found = jax.lax.while_loop(lambda s: (s[0] < len(_STARTS)) & ~s[2], attempt, state)
+    return _on_corners(point), found
+
+
+def refine(model: Model, start: Point) -> tuple[Point, Array]:
+    """Broyden's method from a neighbour's solution and Jacobian, and which lanes converged."""
+
+    def advance(state: Any) -> Any:
+        count, point, step, before, last = state
+        losses = marginal_losses(model, point.unknowns)
+        direction = step / _scales(model) ** 2
+        missed = losses - before - (point.jacobian * step).sum(axis=1)
+        update = missed[:, None] * ratio(direction, (direction * step).sum(axis=0))
+        # After a step within the tolerance, the update would be rounding error.
+        jacobian = point.jacobian + jnp.where(last > _TOLERANCE, update, 0.0)
+        step, corners, _ = _step(model, point.unknowns, losses, jacobian)
+        length = jnp.where(last <= 1, _length(model, point.unknowns, step), jnp.inf)
+        moved = jnp.where(length <= 1, _moved(point.unknowns, step), point.unknowns)
+        return count + 1, Point(moved, jacobian, corners), moved - point.unknowns, losses, length
+
+    def unfinished(state: Any) -> Array:
+        return (state[0] < _MOST_WARM_STEPS) & jnp.any((state[4] > _TOLERANCE) & (state[4] <= 1))
+
+    zeros = jnp.zeros_like(start.unknowns)
+    state = jnp.array(0), start, zeros, zeros, jnp.ones_like(zeros[0])
+    _, point, _, _, length = jax.lax.while_loop(unfinished, advance, state)
+    return _on_corners(point), (length <= _TOLERANCE) & _trades(point)
+
+
+def follow(model: Model, point: Point) -> Unknowns:
+    """The point's unknowns, with the derivatives that its conditions imply."""
+
+    def solve(unknowns: Unknowns, given: Any, change: Array) -> Array:
+        def column(direction: Array) -> Array:
+            seed = jnp.broadcast_to(direction, unknowns.shape)
+            return jax.jvp(lambda x: residuals(x, given), (unknowns,), (seed,))[1]
+
+        jacobian = jax.vmap(column, out_axes=1)(leading(np.eye(3), unknowns.ndim - 1))
+        return _solve(jacobian, change)
+
+    return implicit(residuals, point.unknowns, (model, point.corners), solve)
+
+
+def corrected(model: Model, point: Point) -> Unknowns:
+    """One Newton step from a point towards the solution of a slightly different model."""
+    held = stack(point.corners.idle, point.corners.commitment, point.corners.load)
+    jacobian = jnp.where(held[:, None], leading(np.eye(3), held.ndim - 1), point.jacobian)
+    return point.unknowns - _solve(jacobian, residuals(point.unknowns, (model, point.corners)))
+
+
+def _start(model: Model, shares: Array) -> Unknowns:
+    demand, mean_capacity = model.demand, sum(model.capacity) / 2
+    left = jnp.maximum(demand.mean - model.suppliers * mean_capacity, 0.2 * demand.size)
+    below = jnp.where(model.min_price > 0, -(1 + shares[0]) * demand.size, -0.1 * shares[0] * left)
+    level = jnp.where(shares[0] < 0, below, shares[0] * left)
+    commitment = shares[1] * jnp.minimum(mean_capacity, demand.mean / model.suppliers)
+    cleared = jnp.maximum(level, 0.0) + model.suppliers * commitment
+    return stack(level, commitment, cleared if model.traders == 0 else cleared / 2)
+
+
+def _scales(model: Model) -> Array:
+    size = model.demand.size
+    return stack(size, jnp.minimum(model.capacity[1], size), size)
+
+
+def _differences(model: Model, unknowns: Unknowns) -> tuple[Array, Array]:
+    """Losses and their Jacobian by forward differences, which compile the conditions only once."""
+    steps = _DIFFERENCE * _scales(model)
+    trials = unknowns + jnp.concatenate([jnp.zeros((1, 3)), jnp.diag(steps)])
+    losses = jax.lax.map(lambda x: marginal_losses(model, x), trials)
+    return losses[0], (losses[1:] - losses[0]).T / steps
+
+
+def _step(
+    model: Model, unknowns: Unknowns, losses: Array, jacobian: Array
+) -> tuple[Array, Corners, Array]:
+    """Newton's step on min(quantity, its marginal loss) = 0, the corners, and the error."""
+    shares = unknowns / _scales(model)
+    held = (shares < losses) & leading(np.array([False, True, True]), unknowns.ndim - 1)
+    matrix = jnp.where(held[:, None], leading(np.eye(3), unknowns.ndim - 1), jacobian)
+    step = -_solve(matrix, jnp.where(held, unknowns, losses))
+    error = jnp.square(jnp.where(held, shares, losses)).sum(axis=0)
+    return step, Corners(held[1], held[2], held[0]), error
+
+
+def _solve(matrix: Array, rhs: Array) -> Array:
+    return stack(*solve_small([list(row) for row in matrix], list(rhs)))
+
+
+def _length(model: Model, unknowns: Unknowns, step: Array) -> Array:
+    """1 for the longest step allowed: half the market's size, or most of the way to price zero."""
+    to_zero = unknowns[0] + jnp.where(model.min_price > 0, model.demand.size, 0.0)
+    return jnp.maximum(2 * abs(step / _scales(model)).max(axis=0), -step[0] / (0.8 * to_zero))
+
+
+def _moved(unknowns: Unknowns, step: Array) -> Unknowns:
+    return jnp.maximum(unknowns + step, leading(np.array([-np.inf, 0, 0]), unknowns.ndim - 1))
+
+
+def _on_corners(point: Point) -> Point:
+    held = stack(point.corners.idle, point.corners.commitment, point.corners.load)
+    return point._replace(unknowns=jnp.where(held, 0.0, point.unknowns))
+
+
+def _trades(point: Point) -> Array:
+    """Where nothing is sold, conditions hold trivially at any price below p0."""
+    return (point.unknowns[0] > 0) | ~point.corners.commitment

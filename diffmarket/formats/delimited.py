@@ -18,6 +18,7 @@ from diffmarket.formats.text import MEBIBYTE, decode
 _DELIMITERS = "\t;|,"  # on a tie the comma loses, since it also occurs inside numbers
 _NO_DELIMITER = "\x1f"
 _LINE = re.compile(rb"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
+_GLANCE = 12
 _END = "\0"
 _EMPTY_CELL = re.compile(rb'[\r\n]""(?![^\r\n])')  # in one column, what tells it from a blank line
 
@@ -25,15 +26,7 @@ _EMPTY_CELL = re.compile(rb'[\r\n]""(?![^\r\n])')  # in one column, what tells i
 def read_delimited(content: bytes, source: str) -> Cells:
     if not content.isascii() or b"\0" in content or content.endswith(b"\x1a"):
         content = decode(content, source).encode()
-    lines = _first_lines(content)
-    declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0]) if lines else None  # Excel's hint
-    sample = ["\n", *lines[1:]] if declared else lines
-    delimiter = declared[1] if declared else _delimiter(sample, source)
-
-    first = list(_records(sample, delimiter, source))
-    index = header_index([cells for cells, _ in first], source)
-    header, header_lines = first[index]
-    start = sum(len(line.encode()) for line in lines[:header_lines])
+    delimiter, header, header_lines, start = _layout(content, source)
     require_shape(content.count(b"\n") or content.count(b"\r"), len(header), source)
 
     quotes = content.count(b'"', start) if b'"' in content else 0
@@ -52,12 +45,29 @@ def read_delimited(content: bytes, source: str) -> Cells:
     return Cells(header, columns, rows, delimiter.replace(_NO_DELIMITER, ""), commas)
 
 
-def _first_lines(content: bytes) -> list[str]:
+def _layout(content: bytes, source: str) -> tuple[str, list[str], int, int]:
+    """The delimiter, the header, and the lines and bytes up to the header's end."""
+    # Most files begin with a header over even rows, which a few lines show.
+    for most in _GLANCE, HEADER_ROWS:
+        lines = _first_lines(content, most)
+        declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0]) if lines else None  # Excel's hint
+        sample = ["\n", *lines[1:]] if declared else lines
+        delimiter = declared[1] if declared else _delimiter(sample, source)
+        first = list(_records(sample, delimiter, source))
+        index = header_index([cells for cells, _ in first], source)
+        header, header_lines = first[index]
+        even = all(len(cells) == len(header) for cells, _ in first)
+        if index == 0 and even and len(header) > 2 and all(header):
+            break
+    return delimiter, header, header_lines, len("".join(lines[:header_lines]).encode())
+
+
+def _first_lines(content: bytes, most: int) -> list[str]:
     lines, filled = [], 0
     for match in _LINE.finditer(content):
         lines.append(match[0].decode())
         filled += bool(lines[-1].strip(f" \r\n{_DELIMITERS}"))
-        if filled == HEADER_ROWS:
+        if filled == most:
             break
     return lines
 

@@ -3,6 +3,7 @@
 import re
 from datetime import date
 from functools import lru_cache
+from math import nan
 from typing import NamedTuple
 
 import numpy as np
@@ -18,10 +19,10 @@ _MONTHS = (
     *("january", "february", "march", "april", "may", "june", "july"),
     *("august", "september", "october", "november", "december"),
 )
-_STAMP = re.compile(r"(.*?)(?:(?:T|,?\s+)(\d\d?:.*))?", re.DOTALL)
+_TIME_BEGINS = re.compile(r"(T|,?\s+)\d\d?:")
 _DATE = re.compile(r"(\w+)([-/.]|\.?\s+)(\w+)(?:[-/.]|[.,]?\s+)(\d+)", re.ASCII)
 _TIME = re.compile(
-    r"(\d\d?):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?\s*(?:([ap])\.?m\.?)?"
+    r"(?:t|,?\s+)(\d\d?):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?\s*(?:([ap])\.?m\.?)?"
     r"\s*(z|utc|gmt|[ecmp][sd]t)?(?:([+-])([01]\d):?([0-5]\d)?)?"
 )
 _ZONE_HOURS = {"e": -5, "c": -6, "m": -7, "p": -8}
@@ -41,33 +42,35 @@ def read_stamps(table: Table, column: str, *, american: bool = False) -> Stamps:
     unless the file is known to be `american`.
     """
     codes, texts = table.categories(column)
+    # A year has many stamps but few dates and few times of day, so each half is parsed apart.
+    cuts = [10 if x[10:14:3] in (" :", "T:") and x[9].isdigit() else _cut(x) for x in texts]
+    date_of, dates = _distinct([text[:cut] for text, cut in zip(texts, cuts, strict=True)])
+    time_of, times = _distinct([text[cut:] for text, cut in zip(texts, cuts, strict=True)])
+    month_first, day_first = np.array([_date(x, american) for x in dates]).T[:, date_of]
+    seconds, offsets = np.array([_time(x) for x in times]).T[:, time_of]
 
-    def fail(place: int, cause: str) -> Exception:
-        return table.error(int(np.argmax(codes == place)), column, f"{texts[place][:60]!r} {cause}")
+    def refuse(wrong: np.ndarray, cause: str) -> None:
+        if wrong.any():
+            place = wrong.argmax()
+            raise table.error(
+                int(np.argmax(codes == place)), column, f"{texts[place][:60]!r} {cause}"
+            )
 
-    halves = [_halves(text) for text in texts]
-    dates = [_date(day, american) for day, _ in halves]
-    times = [_time(time) for _, time in halves]
-    for place, (day, time) in enumerate(zip(dates, times, strict=True)):
-        if time is None or day == (None, None):
-            raise fail(place, "is not a date and time such as 2024-11-03 14:00")
-
-    month_first, day_first = zip(*dates, strict=True)
-    if None in month_first and None in day_first:
-        first, second = sorted([month_first.index(None), day_first.index(None)])
-        raise fail(second, f"has day and month in another order than {texts[first]!r}")
-    if not (american or None in month_first or None in day_first or month_first == day_first):
-        place = next(i for i, (one, other) in enumerate(dates) if one != other)
-        raise fail(place, "is ambiguous: day or month could come first. Write dates as 2024-11-03.")
-    days = np.array(day_first if None in month_first else month_first, np.int64)
-
-    seconds, offsets = zip(*filter(None, times), strict=True)
-    clock = (days * DAY + np.array(seconds, np.int64))[codes]
-    if None not in offsets:
-        return Stamps(clock, np.array(offsets, np.int64)[codes])
-    if offsets.count(None) < len(offsets):
-        raise fail(offsets.index(None), "has no offset from UTC, though other rows have one")
-    return Stamps(clock, None)
+    not_month_first, not_day_first = np.isnan(month_first), np.isnan(day_first)
+    unreadable = np.isnan(seconds) | (not_month_first & not_day_first)
+    refuse(unreadable, "is not a date and time such as 2024-11-03 14:00")
+    if not_month_first.any() and not_day_first.any():
+        earlier, later = sorted([not_month_first, not_day_first], key=lambda x: x.argmax())
+        refuse(later, f"has day and month in another order than {texts[earlier.argmax()]!r}")
+    if not (american or not_month_first.any() or not_day_first.any()):
+        cause = "is ambiguous: day or month could come first. Write dates as 2024-11-03."
+        refuse(month_first != day_first, cause)
+    days = day_first if not_month_first.any() else month_first
+    clock = (days * DAY + seconds).astype(np.int64)[codes]
+    if np.isnan(offsets).all():
+        return Stamps(clock, None)
+    refuse(np.isnan(offsets), "has no offset from UTC, though other rows have one")
+    return Stamps(clock, offsets.astype(np.int64)[codes])
 
 
 def zone_offset(name: str) -> int | None:
@@ -85,20 +88,23 @@ def spelled(clock: int) -> str:
     return str(np.datetime64(int(clock), "s")).replace("T", " ").removesuffix(":00")
 
 
-def _halves(text: str) -> tuple[str, str]:
-    if text[10:11] in (" ", "T") and text[13:14] == ":" and text[9].isdigit():
-        return text[:10], text[11:]  # most stamps, at a fifth of the pattern's cost
-    match = _STAMP.fullmatch(text)
-    assert match, "the pattern matches any text"
-    return match[1], match[2] or "0:00"
+def _cut(text: str) -> int:
+    """Where the date ends and the time of day begins."""
+    match = _TIME_BEGINS.search(text)
+    return match.start() if match else len(text)
+
+
+def _distinct(texts: list[str]) -> tuple[np.ndarray, list[str]]:
+    places = {text: place for place, text in enumerate(dict.fromkeys(texts))}
+    return np.array([places[text] for text in texts]), list(places)
 
 
 @lru_cache(maxsize=4096)
-def _date(text: str, american: bool) -> tuple[int | None, int | None]:
+def _date(text: str, american: bool) -> tuple[float, float]:
     """Days since 1970 if the month comes before the day, and if after. Equal if the text tells."""
     match = _DATE.fullmatch(text)
     if not match:
-        return None, None
+        return nan, nan
     first, mark, second, year = match.groups()
     if len(first) == 4 and first.isdigit():
         return (_day(first, second, year),) * 2
@@ -112,30 +118,30 @@ def _date(text: str, american: bool) -> tuple[int | None, int | None]:
     return month_first, day_first
 
 
-def _day(year: str, month: str, day: str) -> int | None:
+def _day(year: str, month: str, day: str) -> float:
     named = [n for n, name in enumerate(_MONTHS, 1) if month[2:] and name.startswith(month.lower())]
     try:
         found = date(int(year), named[0] if named else int(month), int(day))
     except (ValueError, OverflowError):
-        return None
-    return found.toordinal() - _EPOCH if found.year in _YEARS else None
+        return nan
+    return found.toordinal() - _EPOCH if found.year in _YEARS else nan
 
 
 @lru_cache(maxsize=4096)
-def _time(text: str) -> tuple[int, int | None] | None:
-    """Seconds since midnight, and the offset from UTC if one is written."""
-    match = _TIME.fullmatch(text.lower())
+def _time(text: str) -> tuple[float, float]:
+    """Seconds since midnight and the offset from UTC, or NaN for one that is not written."""
+    match = _TIME.fullmatch(text.lower() or " 0:00")
     if not match:
-        return None
+        return nan, nan
     hours, minutes, seconds, half, zone, sign, offset_hours, offset_minutes = match.groups()
     hour = int(hours)
     if half:
         if not 1 <= hour <= 12:
-            return None
+            return nan, nan
         hour = hour % 12 + 12 * (half == "p")
     # Spreadsheets keep times as fractions of a day, which can fall just short of a second.
     total = hour * HOUR + int(minutes) * 60 + round(float(seconds or 0))
     offset = zone_offset(zone) if zone else None
     if sign:
         offset = int(f"{sign}1") * (int(offset_hours) * HOUR + int(offset_minutes or 0) * 60)
-    return (total, offset) if total <= DAY else None
+    return total if total <= DAY else nan, nan if offset is None else offset

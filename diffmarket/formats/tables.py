@@ -265,7 +265,8 @@ def _heading(cell: str) -> str:
 
 
 def _strings(cells: pa.ChunkedArray) -> pa.ChunkedArray:
-    return pc.fill_null(pc.cast(cells, pa.string()), "")
+    texts = cells if pa.types.is_string(cells.type) else pc.cast(cells, pa.string())
+    return pc.fill_null(texts, "") if texts.null_count else texts
 
 
 def _trimmed(cells: pa.ChunkedArray) -> pa.ChunkedArray:
@@ -273,7 +274,7 @@ def _trimmed(cells: pa.ChunkedArray) -> pa.ChunkedArray:
 
 
 def _blank(cells: pa.ChunkedArray) -> np.ndarray:
-    return pc.equal(_trimmed(_strings(cells)), "").to_numpy()
+    return pc.binary_length(_trimmed(_strings(cells))).to_numpy() == 0
 
 
 def _without_blank_rows(

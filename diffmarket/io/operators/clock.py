@@ -1,6 +1,7 @@
 """Between a market's wall clock and UTC, on the days when the clock changes too."""
 
 import zoneinfo
+from datetime import datetime, timedelta
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ EASTERN = "America/New_York"
 PACIFIC = "America/Los_Angeles"
 NEVER = np.iinfo(np.int64).min
 """The instant of a time that the clock skips."""
+_EPOCH = datetime(1970, 1, 1)
 
 
 def known_zone(name: object) -> str:
@@ -34,6 +36,12 @@ def offsets(instants: np.ndarray, zone: str) -> np.ndarray:
 
 def instants(clock: np.ndarray, zone: str) -> tuple[np.ndarray, np.ndarray]:
     """When a zone's clock first and last shows each time. They differ in a repeated hour."""
+    if clock.size and np.ptp(clock) <= DAY:  # a daily file, and usually far from any change
+        ends = clock.min() - DAY, clock.max() + DAY
+        early, late = (_EPOCH + timedelta(seconds=int(end)) for end in ends)
+        ahead = zoneinfo.ZoneInfo(zone).utcoffset(early)
+        if ahead is not None and ahead == zoneinfo.ZoneInfo(zone).utcoffset(late):
+            return clock - int(ahead.total_seconds()), clock - int(ahead.total_seconds())
     index = pd.DatetimeIndex(clock.astype("M8[s]"))
     summer, winter = (
         index.tz_localize(zone, ambiguous=np.full(len(clock), flag), nonexistent="NaT").asi8

@@ -51,11 +51,18 @@ def test_means_and_shares_equal_those_of_pandas(table, result):
     np.testing.assert_allclose(result.change.by_hour, result.after.by_hour - result.before.by_hour)
 
 
-def test_intervals_are_as_wide_as_whole_days_make_them(table, result):
+def standard_error(daily, run):
+    """What a circular block bootstrap converges to: Bartlett's sum of autocovariances."""
+    apart = daily.to_numpy() - daily.mean()
+    lags = range(1 - run, run)
+    return np.sqrt(sum((1 - abs(k) / run) * apart @ np.roll(apart, k) for k in lags)) / len(daily)
+
+
+def test_intervals_are_as_wide_as_runs_of_whole_days_make_them(table, result):
     # Resampling single hours would give a fifth of these widths.
     daily = (table.day_ahead_price - table.real_time_price).resample("D").mean()
-    before, after = daily[:"2023-03-31"], daily["2023-04-01":]
-    for found, error in (result, daily.sem()), (result.change, np.hypot(before.sem(), after.sem())):
+    sides = standard_error(daily[:"2023-03-31"], 4), standard_error(daily["2023-04-01":], 4)
+    for found, error in (result, standard_error(daily, 5)), (result.change, np.hypot(*sides)):
         ends = (found.mean_spread_interval - found.mean_spread) / error
         np.testing.assert_allclose(ends, [-1.96, 1.96], atol=0.15)
 

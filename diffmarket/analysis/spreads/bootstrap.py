@@ -7,7 +7,7 @@ import numpy as np
 RESAMPLES = 2000
 CONFIDENCE = 0.95
 _FEWEST_DAYS = 2
-_BLOCK = 100
+_BATCH = 100
 """Resamples drawn at a time, which bounds memory over decades of days."""
 
 
@@ -48,13 +48,24 @@ def ratio_of_sums(
     tops, bottoms = by_day(top), by_day(bottom)
     resampled = np.full((RESAMPLES, 25), np.nan)
     if days >= _FEWEST_DAYS:
-        for block in np.split(resampled, RESAMPLES // _BLOCK):
-            drawn = random.integers(days, size=(_BLOCK, days)) + days * np.arange(_BLOCK)[:, None]
-            times = np.bincount(drawn.ravel(), minlength=drawn.size).reshape(drawn.shape)
-            block[:] = _ratio(times @ tops, times @ bottoms)
+        for batch in np.split(resampled, RESAMPLES // _BATCH):
+            times = _times_drawn(days, random)
+            batch[:] = _ratio(times @ tops, times @ bottoms)
         # One day resamples only to itself, which would pass for certainty.
         resampled[:, (by_day(np.ones(len(top))) > 0).sum(axis=0) < _FEWEST_DAYS] = np.nan
     return Estimate(_ratio(tops.sum(axis=0), bottoms.sum(axis=0)), resampled, int(both.sum()))
+
+
+def _times_drawn(days: int, random: np.random.Generator) -> np.ndarray:
+    """How often each resample of a batch draws each day: a circular block bootstrap.
+
+    Weather lasts, so days are drawn in runs. Their length is the usual cube root of the sample's.
+    """
+    run = int(np.cbrt(days + 0.5))
+    firsts = random.integers(days, size=(_BATCH, -(-days // run), 1))
+    drawn = (firsts + np.arange(run)).reshape(_BATCH, -1)[:, :days] % days
+    drawn += days * np.arange(_BATCH)[:, None]
+    return np.bincount(drawn.ravel(), minlength=drawn.size).reshape(drawn.shape)
 
 
 def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:

@@ -101,6 +101,10 @@ class Market(eqx.Module):
         """Solve the conditions from nothing, as reliably as possible."""
         raise NotImplementedError
 
+    def finds_on_host(self) -> bool:
+        """Whether `find` also takes NumPy leaves, so that a concrete market need not compile it."""
+        return False
+
     def settle(self, point: PyTree) -> Settlement:
         """Outputs at a point that `find` gave, differentiable in the market's leaves."""
         raise NotImplementedError

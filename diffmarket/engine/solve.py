@@ -4,6 +4,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from diffmarket.engine import domain
@@ -75,9 +76,16 @@ def _frozen(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if isinstance(x, traced) else x, tree)
 
 
-@jax.jit
 def find(market: Market) -> Verdict:
-    point, code, reason, detail = market.find()
+    if is_traced(market) or not market.finds_on_host():
+        return _find(market)
+    with np.errstate(all="ignore"):
+        return _find(market, domain.on_host(market).find())
+
+
+@jax.jit
+def _find(market: Market, found: Candidate | None = None) -> Verdict:
+    point, code, reason, detail = market.find() if found is None else found
     broken = domain.first_broken(market)
     code = jnp.where(broken > 0, Code.INVALID, code).astype(jnp.int8)
     reason = jnp.where(broken > 0, broken, reason).astype(jnp.int32)

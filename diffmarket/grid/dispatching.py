@@ -12,15 +12,18 @@ from diffmarket.grid.layout import Layout
 from diffmarket.grid.model import Grid
 from diffmarket.grid.network import Network
 from diffmarket.grid.topology import along, apply, matrix
-from diffmarket.solvers.dispatch.program import Program, namespace
+from diffmarket.solvers.arrays import namespace
+from diffmarket.solvers.dispatch import Program
 
 
 def program(grid: Grid, network: Network, load: Any, dense: bool = True) -> Program:
     """Least-cost dispatch of `load`, in MW by bus. Unless `dense`, `matrix` is left out."""
-    topology, xp = grid.layout.topology, namespace(grid, load)
+    injection, xp = grid.layout.topology.injection, namespace(grid, load)
     columns = None
-    if dense:
-        columns = network.rows(apply(topology.injection, xp.eye(topology.injection.shape[1])))
+    if dense and xp is np:
+        columns = network.dense(injection)
+    elif dense:
+        columns = network.rows(apply(injection, xp.eye(injection.shape[1])))
     offset = network.rows(fixed_injection(grid.layout) - load, shifted=True)
     return Program(*offers(grid), columns, offset, *row_limits(grid, network))
 

@@ -9,8 +9,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array
+from scipy import sparse
+
+from diffmarket.solvers.arrays import factor, solve_factored
 
 _BLOCK, _MOST_NEIGHBOURS = 64, 8
 # Up to this size a dense solve takes less time than the loops take to compile.
@@ -51,8 +53,12 @@ class Elimination:
         self._pairs = np.triu_indices(_MOST_NEIGHBOURS)
         fill = key(*(self.neighbours[..., side] for side in self._pairs))
         keys = np.unique(np.concatenate([key(rows, columns), fill.ravel(), [size**2]]))
-        self._stored, self._upper = len(keys), np.flatnonzero(rows <= columns)
-        self._given = np.searchsorted(keys, key(rows, columns)[self._upper])
+        upper = np.flatnonzero(rows <= columns)
+        given = np.searchsorted(keys, key(rows, columns)[upper])
+        #: Sums the given values into the stored entries, which `factor` takes.
+        self.gather = sparse.csr_array(
+            (np.ones(len(upper)), (given, upper)), shape=(len(keys), len(rows))
+        )
         self._steps = tuple(
             np.searchsorted(keys, part).astype(np.int32)
             for part in (
@@ -61,18 +67,14 @@ class Elimination:
                 fill,
             )
         )
-        place = np.full(size + 1, -1)
-        place[self.core] = np.arange(len(self.core))
-        low, high = (place[part] for part in np.divmod(keys[:-1], max(size, 1)))
-        inside = np.flatnonzero((low >= 0) & (high >= 0))
-        self._core_entries = inside, low[inside], high[inside]
+        wanted = key(self.core[:, None], self.core)
+        found = np.searchsorted(keys, wanted)
+        self._core = np.where(keys[found] == wanted, found, len(keys) - 1).astype(np.int32)
 
-    def factor(self, values: Array) -> Factors:
-        stored = jnp.zeros(self._stored).at[self._given].add(values[self._upper])
-
+    def factor(self, stored: Array) -> Factors:
         def eliminate(stored: Array, step: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
             diagonal, edges, fill = step
-            pivot = jnp.where(diagonal < self._stored - 1, stored[diagonal], 1.0)
+            pivot = jnp.where(diagonal < len(stored) - 1, stored[diagonal], 1.0)
             edge = stored[edges]
             multiplier = edge / pivot[:, None]
             change = multiplier[:, self._pairs[0]] * edge[:, self._pairs[1]]
@@ -81,14 +83,12 @@ class Elimination:
         pivots = multipliers = jnp.zeros(0)
         if len(self.nodes):
             stored, (pivots, multipliers) = jax.lax.scan(eliminate, stored, self._steps)
-        inside, low, high = self._core_entries
-        upper = jnp.zeros((len(self.core),) * 2).at[low, high].set(stored[inside])
-        return Factors(pivots, multipliers, lu_factor(upper + jnp.triu(upper, 1).T))
+        return Factors(pivots, multipliers, factor(stored[self._core]))
 
     def solve(self, factors: Factors, rhs: Array) -> Array:
         """The solution for one right-hand side, or for several along the second axis."""
         if not len(self.nodes):
-            return lu_solve(factors.core, rhs) if self.size else rhs
+            return solve_factored(factors.core, rhs) if self.size else rhs
 
         def forward(values: Array, step: tuple[Array, ...]) -> tuple[Array, None]:
             nodes, neighbours, _, multiplier = step
@@ -102,7 +102,7 @@ class Elimination:
         steps = self.nodes, self.neighbours, factors.pivots, factors.multipliers
         values = jnp.pad(rhs.reshape(self.size, -1), ((0, 1), (0, 0)))
         values = jax.lax.scan(forward, values, steps)[0]
-        values = values.at[self.core].set(lu_solve(factors.core, values[self.core]))
+        values = values.at[self.core].set(solve_factored(factors.core, values[self.core]))
         return jax.lax.scan(backward, values, steps, reverse=True)[0][:-1].reshape(rhs.shape)
 
 

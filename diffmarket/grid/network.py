@@ -15,7 +15,9 @@ from diffmarket.grid.elimination import Factors
 from diffmarket.grid.layout import Layout
 from diffmarket.grid.model import Grid
 from diffmarket.grid.topology import along, apply
-from diffmarket.solvers.dispatch.program import namespace
+from diffmarket.solvers.arrays import namespace
+
+_COLUMNS_AT_ONCE = 64
 
 
 @dataclass(frozen=True)
@@ -46,15 +48,21 @@ class Network(eqx.Module):
         reactance, ordinary = xp.asarray(grid.lines.reactance) * layout.tap, topology.has_reactance
         susceptance = xp.where(ordinary, 1 / xp.where(ordinary, reactance, 1.0), 0.0)
         rows, columns, weights, fixed = topology.entries
-        entries = apply(weights, xp.where(layout.tie, -reactance, susceptance)) + fixed
+        terms = xp.where(layout.tie, -reactance, susceptance)
+        entries = apply(weights, terms) + fixed
         mean = xp.where(ordinary, xp.abs(reactance), 0.0).sum() / max(ordinary.sum(), 1)
         stiffness = 1 / xp.where(mean > 0, mean, 1.0)
         factors: Factors | _HostFactors
         if xp is jnp:
-            factors = layout.elimination.factor(jax.lax.stop_gradient(entries))
+            plan = layout.elimination
+            stored = apply(plan.gather @ weights, jax.lax.stop_gradient(terms))
+            factors = plan.factor(stored + plan.gather @ fixed)
         elif topology.unknowns:
             square = sparse.csc_array((entries, (rows, columns)), shape=(topology.unknowns,) * 2)
-            factors = _HostFactors(splu(square, permc_spec="MMD_AT_PLUS_A").solve)
+            try:
+                factors = _HostFactors(splu(square, permc_spec="MMD_AT_PLUS_A").solve)
+            except RuntimeError:  # Singular, which `is_regular` reports.
+                factors = _HostFactors(lambda sources: np.full(sources.shape, np.nan))
         else:
             factors = _HostFactors(np.asarray)
         return cls(layout, susceptance, entries, stiffness, factors)
@@ -65,8 +73,7 @@ class Network(eqx.Module):
         If `shifted`, the flows that phase shifters drive are added, and the map is not linear.
         """
         topology, xp = self.layout.topology, namespace(self.entries, injection)
-        injection = xp.asarray(injection)
-        sources, driven = apply(topology.angle.T, injection), 0.0
+        sources, driven = xp.asarray(apply(topology.angle.T, injection)), 0.0
         if shifted and self.layout.shift.any():
             driven = self.susceptance * self.layout.shift
             sources += apply(topology.across.T, driven) + topology.tie_flow.T @ self.layout.shift
@@ -91,6 +98,15 @@ class Network(eqx.Module):
     def shift_factors(self) -> Any:
         """`rows` as a dense matrix, rows × buses."""
         return self.rows(np.eye(len(self.layout.bus_ids)))
+
+    def dense(self, injections: sparse.sparray) -> np.ndarray:
+        """`rows` of each column of a sparse matrix, a few at a time. For NumPy only."""
+        injections = sparse.csc_array(injections)
+        result = np.empty((self.layout.first_line + len(self.layout.tap), injections.shape[1]))
+        for start in range(0, injections.shape[1], _COLUMNS_AT_ONCE):
+            span = slice(start, start + _COLUMNS_AT_ONCE)
+            result[:, span] = self.rows(injections[:, span].toarray(order="C"))
+        return result
 
     def is_regular(self) -> Any:
         """Whether flows follow from injections. Reactances that cancel around a loop prevent it."""

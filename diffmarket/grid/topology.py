@@ -12,6 +12,8 @@ from scipy.sparse.csgraph import connected_components
 if TYPE_CHECKING:
     from diffmarket.grid.layout import Layout
 
+_MOST_PADDING, _SMALL = 12, 2048
+
 
 class Topology:
     """The network's unknowns are the angle of each bus but the references, then each tie's flow."""
@@ -90,12 +92,22 @@ def apply(operator: Any, values: Any) -> Any:
     """A constant sparse matrix times NumPy or JAX values, along their first axis."""
     if not isinstance(values, jax.Array):
         return operator @ values
-    entries = sparse.coo_array(sparse.csr_array(operator))
-    result = jnp.zeros((operator.shape[0], *values.shape[1:]))
-    if not entries.nnz:
-        return result
-    terms = along(entries.data, values) * values[entries.col]
-    return result.at[entries.row].add(terms, indices_are_sorted=True)
+    operator = sparse.csr_array(operator)
+    height, counts = operator.shape[0], np.diff(operator.indptr)
+    width = counts.max(initial=0)
+    if not width:
+        return jnp.zeros((height, *values.shape[1:]))
+    if height * operator.shape[1] <= max(_MOST_PADDING * operator.nnz, _SMALL):
+        return operator.toarray() @ values
+    # A gather padded to the longest row fuses with its neighbours, which a scatter does not.
+    row = np.repeat(np.arange(height), counts)
+    if height * width <= _MOST_PADDING * operator.nnz or width == 1:
+        place = row, np.arange(operator.nnz) - operator.indptr[row]
+        columns, weights = np.zeros((height, width), np.int32), np.zeros((height, width))
+        columns[place], weights[place] = operator.indices, operator.data
+        return (along(weights, values) * values[columns]).sum(axis=1)
+    terms = along(operator.data, values) * values[operator.indices]
+    return jnp.zeros((height, *values.shape[1:])).at[row].add(terms, indices_are_sorted=True)
 
 
 def along(weights: Any, values: Any) -> Any:

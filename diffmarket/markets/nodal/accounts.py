@@ -9,7 +9,7 @@ from diffmarket import grid as grids
 from diffmarket.engine.records import Quantity
 from diffmarket.grid import Grid, Layout
 from diffmarket.grid.topology import along, apply, matrix
-from diffmarket.solvers.dispatch.program import namespace
+from diffmarket.solvers.arrays import namespace
 
 OUTPUTS = {
     "production_cost": Quantity("$/h", (), "least cost of serving the load"),

@@ -7,7 +7,9 @@ from jaxtyping import Array, Float
 
 from diffmarket.grid import Grid, Network, program
 from diffmarket.grid.topology import apply
+from diffmarket.markets.nodal.diagnosis import Diagnosis, Marks, diagnose, marks
 from diffmarket.solvers import dispatch
+from diffmarket.solvers.arrays import namespace
 from diffmarket.solvers.dispatch.piece import at_bounds, by_row, targets
 from diffmarket.solvers.implicit import implicit
 
@@ -19,11 +21,38 @@ class Solution(NamedTuple):
     dual: Float[Array, " slots"]
 
 
+class Point(NamedTuple):
+    """A cleared scenario. A market with scenarios has them on the first axis of each leaf."""
+
+    active: dispatch.ActiveSet
+    solution: Solution
+    marks: Marks
+
+
 class _Setting(NamedTuple):
     network: Network
     #: Without its matrix: derivatives go through the sparse network instead.
     program: dispatch.Program
     active: dispatch.ActiveSet
+
+
+def clear(
+    network: Network,
+    problem: dispatch.Program,
+    capacity: int,
+    start: dispatch.ActiveSet | None = None,
+) -> tuple[Point, Diagnosis]:
+    """The dispatch, from NumPy or JAX arrays, and whether it is an answer."""
+    xp = namespace(problem)
+    found = dispatch.search(problem, capacity, network.layout.balances, start)
+    active = found.active
+    x, dual = dispatch.evaluate(problem, active)
+    # The answer that is reported is the one that is checked.
+    disproved = (found.outcome == dispatch.OPTIMAL) & ~dispatch.is_optimal(problem, x, dual)
+    found = found._replace(outcome=xp.where(disproved, dispatch.STALLED, found.outcome))
+    solution = Solution(x, xp.where(active.row_side != 0, dual[active.rows], 0.0))
+    point = Point(active, solution, marks(network, problem, active, x, dual))
+    return point, diagnose(network, problem, found)
 
 
 def differentiable(

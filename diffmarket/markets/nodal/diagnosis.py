@@ -2,14 +2,14 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from diffmarket.engine.status import Code
 from diffmarket.grid import Network
 from diffmarket.grid.topology import apply
 from diffmarket.solvers import dispatch
+from diffmarket.solvers.arrays import namespace
 from diffmarket.solvers.dispatch.piece import by_row
 from diffmarket.solvers.dispatch.program import ACCEPTED, FEASIBLE, PIVOT
 
@@ -31,6 +31,7 @@ REASONS = (*_REASONS, *(f"Scenario {{2:.0f}}: {reason}" for reason in _REASONS))
 
 # How many degenerate constraints of each kind are tried for an alternative answer.
 _TRIED = 8
+_MOVED = 100 * PIVOT
 
 
 class Diagnosis(NamedTuple):
@@ -52,22 +53,22 @@ class Marks(NamedTuple):
 
 
 def diagnose(network: Network, program: dispatch.Program, found: dispatch.Found) -> Diagnosis:
-    layout = network.layout
+    layout, xp = network.layout, namespace(program)
     balance, needed = program.matrix[: layout.balances], -program.offset[: layout.balances]
 
     def supply(rising: Array, falling: Array) -> Array:
-        chosen = jnp.where(balance > 0, rising, jnp.where(balance < 0, falling, 0.0))
+        chosen = xp.where(balance > 0, rising, xp.where(balance < 0, falling, 0.0))
         return (balance * chosen).sum(axis=1)
 
     short = needed - supply(program.upper, program.lower)
     spare = supply(program.lower, program.upper) - needed
-    ids = jnp.asarray(layout.bus_ids[layout.topology.references], float)
+    ids = xp.asarray(layout.bus_ids[layout.topology.references], float)
     # A MW of load closes the ray's gap by at most the ray's largest price.
-    worth = jnp.abs(network.prices(found.ray)).max()
-    weights = jnp.append(0.0, jnp.abs(found.ray[layout.first_line :]))
+    worth = xp.abs(network.prices(found.ray)).max()
+    weights = xp.append(0.0, xp.abs(found.ray[layout.first_line :]))
     line, least = weights.argmax(), found.gap / worth
 
-    size = FEASIBLE * jnp.abs(program.offset).max()
+    size = FEASIBLE * xp.abs(program.offset).max()
     infeasible = found.outcome == dispatch.INFEASIBLE
     crossed = (program.row_lower > program.row_upper).any()
     cases = (
@@ -82,7 +83,7 @@ def diagnose(network: Network, program: dispatch.Program, found: dispatch.Found)
         (found.outcome != dispatch.OPTIMAL, Code.NOT_CONVERGED, 0.0, 0.0),
         (True, Code.UNVERIFIED, 0.0, 0.0),
     )
-    applies, code, megawatts, place = (jnp.array(column) for column in zip(*cases, strict=True))
+    applies, code, megawatts, place = (xp.array(column) for column in zip(*cases, strict=True))
     first = applies.argmax()
     return Diagnosis(code[first], first + 1, megawatts[first], place[first])
 
@@ -92,31 +93,31 @@ def marks(
 ) -> Marks:
     """Prices can move if a loose constraint is at its bound, and dispatch can if an active one
     has no price, provided that the move meets no rising marginal cost."""
-    layout, count = network.layout, len(x)
+    layout, count, xp = network.layout, len(x), namespace(program)
     system = dispatch.System.of(program.quadratic, program.matrix[active.rows], active)
     slack, multiplier = dispatch.margins(program, active, x, dual)
-    idle = (jnp.arange(len(dual)) < layout.balances) & ~program.matrix.any(axis=1)
-    size = jnp.maximum(jnp.abs(x).max(), jnp.abs(program.offset).max())
-    tight = (slack <= FEASIBLE * size) & ~jnp.append(jnp.zeros(count, bool), idle)
-    unpriced = multiplier <= 0.1 * ACCEPTED * jnp.abs(dual).max()
+    idle = (xp.arange(len(dual)) < layout.balances) & ~program.matrix.any(axis=1)
+    size = xp.maximum(xp.abs(x).max(), xp.abs(program.offset).max())
+    tight = (slack <= FEASIBLE * size) & ~xp.append(xp.zeros(count, bool), idle)
+    unpriced = multiplier <= 0.1 * ACCEPTED * xp.abs(dual).max()
 
     def tried(flags: Array) -> tuple[Array, Array]:
         """One-hot segments and rows of the first few constraints that are flagged."""
-        chosen = flags & (jnp.cumsum(flags) == jnp.arange(1, _TRIED + 1)[:, None])
+        chosen = flags & (xp.cumsum(flags) == xp.arange(1, _TRIED + 1)[:, None])
         return chosen[:, :count].astype(float), chosen[:, count:].astype(float)
 
-    def other_prices(segment: Array, row: Array) -> Array:
-        force = segment + row @ program.matrix
-        _, change = system.solve(force, jnp.zeros(len(active.rows)))
-        curved = jnp.where(system.response > 0, force + change @ system.binding, 0.0)
-        return (by_row(active, change, len(row)) + row) * ~_moves(curved)
+    def unless(curved: Array, moves: Array) -> Array:
+        return (moves * (xp.abs(curved) <= _MOVED).all(axis=1, keepdims=True)).T
 
-    def other_dispatch(segment: Array, row: Array) -> Array:
-        change, _ = system.solve(jnp.zeros(count), row[active.rows] - system.binding @ segment)
-        return (change + segment) * ~_moves(jnp.where(program.quadratic > 0, change + segment, 0.0))
+    segment, row = tried(tight)
+    force = segment + row @ program.matrix
+    _, change = system.solve(force, np.zeros(len(active.rows)))
+    pressure = (system.response > 0) * (force + change @ system.binding)
+    rays = unless(pressure, by_row(active, change, len(dual)) + row)
 
-    rays = jax.vmap(other_prices)(*tried(tight)).T
-    shifts = jax.vmap(other_dispatch)(*tried(unpriced)).T
+    segment, row = tried(unpriced)
+    change, _ = system.solve(0 * segment, row[:, active.rows] - segment @ system.binding.T)
+    shifts = unless((program.quadratic > 0) * (change + segment), change + segment)
     units = apply(layout.topology.segments, shifts)
     return Marks(
         kink=tight.any() | unpriced.any(),
@@ -129,4 +130,4 @@ def marks(
 
 
 def _moves(change: Array) -> Array:
-    return (jnp.abs(change) > 100 * PIVOT).any()
+    return (abs(change) > _MOVED).any()

@@ -1,7 +1,7 @@
 """The nodal market: its keys, its outputs and the steps of its solve."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,19 +16,12 @@ from diffmarket.grid import Network, program
 from diffmarket.markets.nodal import diagnosis
 from diffmarket.markets.nodal.accounts import OUTPUTS, Cleared
 from diffmarket.markets.nodal.base import GridMarket, bus_id, read_grid, read_loads
-from diffmarket.markets.nodal.clearing import Solution, differentiable
+from diffmarket.markets.nodal.clearing import Point, clear, differentiable
 from diffmarket.solvers import dispatch
+from diffmarket.solvers.arrays import chain, namespace
 
 _TWO_REFERENCES = "An island has several reference buses: their fixed angles constrain its flows."
 _SCENARIOS_AT_ONCE = 16
-
-
-class Point(NamedTuple):
-    """A cleared scenario. A market with scenarios has them on the first axis of each leaf."""
-
-    active: dispatch.ActiveSet
-    solution: Solution
-    marks: diagnosis.Marks
 
 
 class Nodal(GridMarket):
@@ -102,31 +95,26 @@ class Nodal(GridMarket):
         return "The problem is convex, and its optimality conditions hold on every line and unit."
 
     def find(self) -> Candidate:
-        grid, layout = self.grid, self._layout
+        grid, xp = self.grid, namespace(self)
         network = Network.of(grid)
         base = program(grid, network, self._load(None))
-
-        def clear(start: Any, row: Array | None) -> tuple[dispatch.ActiveSet, PyTree]:
-            offset = program(grid, network, self._load(row), dense=False).offset
-            problem = base if row is None else base._replace(offset=offset)
-            found = dispatch.search(problem, self._capacity, layout.balances, start)
-            x, dual = dispatch.evaluate(problem, found.active)
-            # The answer that is reported is the one that is checked.
-            disproved = (found.outcome == dispatch.OPTIMAL) & ~dispatch.is_optimal(problem, x, dual)
-            found = found._replace(outcome=jnp.where(disproved, dispatch.STALLED, found.outcome))
-            marks = diagnosis.marks(network, problem, found.active, x, dual)
-            slots = jnp.where(found.active.row_side != 0, dual[found.active.rows], 0.0)
-            point = Point(found.active, Solution(x, slots), marks)
-            return found.active, (point, diagnosis.diagnose(network, problem, found))
-
         if self.scenarios is None:
-            point, (code, reason, *detail) = clear(None, None)[1]
+            point, (code, reason, *detail) = clear(network, base, self.capacity)
             return Candidate(point, code, reason, tuple(detail))
-        nothing = dispatch.ActiveSet.unusable(len(base.linear), self._capacity)
-        point, told = jax.lax.scan(clear, nothing, self.scenarios)[1]
-        worst = jnp.argmax(2 * (told.code == Code.INFEASIBLE) + (told.code != Code.UNVERIFIED))
+
+        def step(start: dispatch.ActiveSet, row: Array) -> tuple[dispatch.ActiveSet, PyTree]:
+            offset = program(grid, network, self._load(row), dense=False).offset
+            point, told = clear(network, base._replace(offset=offset), self.capacity, start)
+            return point.active, (point, told)
+
+        nothing = dispatch.ActiveSet.unusable(len(base.linear), self.capacity)
+        point, told = chain(step, nothing, self.scenarios, xp)
+        worst = xp.argmax(2 * (told.code == Code.INFEASIBLE) + (told.code != Code.UNVERIFIED))
         code, reason, *detail = (field[worst] for field in told)
         return Candidate(point, code, reason + len(self.reasons) // 2, (*detail, worst + 1))
+
+    def finds_on_host(self) -> bool:
+        return True
 
     def challenge(self, point: PyTree) -> None:
         return None
@@ -154,16 +142,19 @@ class Nodal(GridMarket):
         return 16 if len(self._layout.bus_ids) <= 32 and self.scenarios is None else 1
 
     @property
-    def _capacity(self) -> int:
+    def capacity(self) -> int:
+        """The slots of an active set."""
         layout = self._layout
         if self.binding_limit is None:
             return layout.capacity
         return layout.first_line + min(self.binding_limit, len(layout.segment_unit) + 1)
 
     def _load(self, row: Array | None) -> Array:
-        load = jnp.asarray(self.buses.load)
+        load = self.buses.load
         if row is not None:
-            load = load.at[np.array(self._scenario_buses)].set(row)
+            column = np.full(len(load), -1)
+            column[list(self._scenario_buses)] = np.arange(len(row))
+            load = namespace(load, row).where(column < 0, load, row[column])
         return self.load_scale * load
 
     def _mean(self, function: Callable[[Any, Point], PyTree], point: Point) -> PyTree:

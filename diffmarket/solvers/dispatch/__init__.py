@@ -6,7 +6,7 @@
 from diffmarket.solvers.dispatch.piece import System, evaluate, margins
 from diffmarket.solvers.dispatch.program import ActiveSet, Found, Outcome, Program
 from diffmarket.solvers.dispatch.proof import is_optimal
-from diffmarket.solvers.dispatch.steps import search
+from diffmarket.solvers.dispatch.searching import search
 
 OPTIMAL, INFEASIBLE, UNBOUNDED = Outcome.OPTIMAL, Outcome.INFEASIBLE, Outcome.UNBOUNDED
 CROWDED, STALLED = Outcome.CROWDED, Outcome.STALLED

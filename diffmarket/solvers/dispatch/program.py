@@ -1,11 +1,12 @@
 """The program, its active sets, and the tolerances that its solvers share."""
 
 from enum import IntEnum
+from functools import cache
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
+
+from diffmarket.solvers.arrays import namespace
 
 #: A bound is violated beyond this share of the largest quantity.
 FEASIBLE = 1e-10
@@ -40,6 +41,11 @@ class Program(NamedTuple):
     row_lower: Any
     row_upper: Any
 
+    def with_rows(self, rows: np.ndarray) -> "Program":
+        """The program with only some of its rows."""
+        bounds = (part[..., rows] for part in self[5:])
+        return Program(*self[:4], self.matrix[rows], *bounds)
+
 
 class ActiveSet(NamedTuple):
     """The constraints that hold with equality. They always determine one solution.
@@ -63,11 +69,17 @@ class ActiveSet(NamedTuple):
         side = np.zeros(segments, np.int32)
         return cls(side, slots - 1, slots, slots - 1, np.full(capacity, np.nan))
 
+    def packed(self) -> "ActiveSet":
+        """The same set of NumPy arrays without its empty slots, or with one if all are."""
+        rows = np.argsort(self.row_side == 0, kind="stable")[: max((self.row_side != 0).sum(), 1)]
+        marginal = np.sort(self.marginal)[::-1][: len(rows)]
+        return ActiveSet(self.side, marginal, *(slots[rows] for slots in self[2:]))
+
     def widened(self, capacity: int) -> "ActiveSet":
         """The same set with more slots."""
-        xp, more = namespace(self), (0, capacity - len(self.rows))
-        marginal = xp.pad(self.marginal, more, constant_values=-1)
-        return ActiveSet(self.side, marginal, *(xp.pad(slots, more) for slots in self[2:]))
+        xp, more = namespace(self), np.zeros(capacity - len(self.rows), np.int32)
+        marginal = xp.concatenate([self.marginal, more - 1])
+        return ActiveSet(self.side, marginal, *(xp.concatenate([old, more]) for old in self[2:]))
 
 
 class Outcome(IntEnum):
@@ -96,11 +108,6 @@ class Found(NamedTuple):
     gap: Any
 
 
-def namespace(*trees: Any) -> Any:
-    """`jax.numpy` if any leaf is a JAX array, else `numpy`, which compiles nothing."""
-    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
-
-
 def regularised(program: Program) -> Program:
     """The program that is searched: no ties between flat segments, and none of them unbounded.
 
@@ -119,7 +126,7 @@ def regularised(program: Program) -> Program:
     usual = _or(xp, usual, _or(xp, xp.abs(linear).mean(), _or(xp, quadratic.mean(), 1.0)))
     # A segment that could rest anywhere rests at its bound nearer to zero.
     towards = xp.where(xp.abs(upper) < xp.abs(lower), -_NUDGE, _NUDGE)
-    nudge = towards * np.random.default_rng(0).uniform(0.1, 1, len(linear))
+    nudge = towards * _spread(len(linear))
     return program._replace(
         linear=xp.where(flat, linear + nudge * (xp.abs(linear) + usual), linear),
         quadratic=xp.where(flat, 0.0, quadratic),
@@ -130,3 +137,8 @@ def regularised(program: Program) -> Program:
 
 def _or(xp: Any, value: Any, otherwise: Any) -> Any:
     return xp.where(value > 0, value, otherwise)
+
+
+@cache
+def _spread(count: int) -> np.ndarray:
+    return np.random.default_rng(0).uniform(0.1, 1, count)

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from diffmarket.solvers.dispatch.program import ACCEPTED, PIVOT, Program, namespace
+from diffmarket.solvers.arrays import namespace
+from diffmarket.solvers.dispatch.program import ACCEPTED, PIVOT, Program
 
 
 def is_optimal(program: Program, x: Any, dual: Any) -> Any:

@@ -2,11 +2,10 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from diffmarket.solvers.dispatch.program import SIGN, ActiveSet, Program, namespace
+from diffmarket.solvers.arrays import either, namespace, repeat
+from diffmarket.solvers.dispatch.program import SIGN, ActiveSet, Program
 
 _BISECTIONS = 64
 
@@ -14,7 +13,7 @@ _BISECTIONS = 64
 def merit_order(program: Program, capacity: int, balances: int, wanted: Any = True) -> ActiveSet:
     """Each balance row cleared by its own segments, with all other rows ignored.
 
-    It takes NumPy or JAX arrays. If not `wanted`, the bisection is skipped.
+    If not `wanted`, the bisection is skipped.
     """
     xp = namespace(program)
     linear, quadratic, lower, upper = program[:4]
@@ -22,20 +21,19 @@ def merit_order(program: Program, capacity: int, balances: int, wanted: Any = Tr
     first, last = linear + 2 * quadratic * lower, linear + 2 * quadratic * upper
     needed = program.row_lower[:balances] - program.offset[:balances]
 
-    def halve(_: Any, bracket: tuple[Any, Any]) -> tuple[Any, Any]:
-        middle = (bracket[0] + bracket[1]) / 2
+    slope = xp.where(quadratic > 0, 2 * quadratic, 1.0)
+
+    def halve(bracket: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+        low, high, left = bracket
+        middle = (low + high) / 2
         excess = middle @ balance - linear
-        following = xp.clip(excess / xp.where(quadratic > 0, 2 * quadratic, 1.0), lower, upper)
+        following = xp.minimum(xp.maximum(excess / slope, lower), upper)
         x = xp.where(quadratic > 0, following, xp.where(excess > 0, upper, lower))
         short = balance @ x < needed
-        return xp.where(short, middle, bracket[0]), xp.where(short, bracket[1], middle)
+        return xp.where(short, middle, low), xp.where(short, high, middle), left - 1
 
-    bracket = xp.full(balances, first.min()), xp.full(balances, last.max())
-    if xp is jnp:
-        bracket = jax.lax.fori_loop(0, jnp.where(wanted, _BISECTIONS, 0), halve, bracket)
-    else:
-        for step in range(_BISECTIONS):
-            bracket = halve(step, bracket)
+    ends = xp.full(balances, first.min()), xp.full(balances, last.max())
+    bracket = repeat(lambda b: b[2] > 0, halve, (*ends, xp.where(wanted, _BISECTIONS, 0)), xp)
 
     # Each row takes the nearest price at which one of its own segments is free.
     own = (balance == 1) & ((balance != 0).sum(axis=0) == 1) & (lower < upper)
@@ -55,24 +53,25 @@ def merit_order(program: Program, capacity: int, balances: int, wanted: Any = Tr
 
 def resumed(program: Program, start: ActiveSet, balances: int) -> ActiveSet:
     """A neighbour's active set fitted to this program, or the merit order where it does not fit."""
-    used = start.row_side != 0
-    dual = jnp.where(used, start.dual, 0.0)
+    xp, used = namespace(program), start.row_side != 0
+    dual = xp.where(used, start.dual, 0.0)
     price = dual @ program.matrix[start.rows]
     free, flat = start.side == 0, program.quadratic == 0
-    marginal = (start.marginal[:, None] == jnp.arange(len(price))).any(axis=0)
-    level = SIGN * jnp.abs(dual).max()
+    marginal = (start.marginal[:, None] == xp.arange(len(price))).any(axis=0)
+    level = SIGN * xp.abs(dual).max()
     low, high = program.row_lower[start.rows], program.row_upper[start.rows]
-    row_side = jnp.where(used & (low == high), jnp.where(dual < 0, 1, -1), start.row_side)
+    row_side = xp.where(used & (low == high), xp.where(dual < 0, 1, -1), start.row_side)
     fits = (
-        jnp.all(marginal == (free & flat))
-        & jnp.all(~marginal | (jnp.abs(price - program.linear) <= level))
-        & jnp.all(~used | jnp.isfinite(jnp.where(row_side < 0, low, high)))
-        & jnp.all(row_side * dual <= level)
+        xp.all(marginal == (free & flat))
+        & xp.all(~marginal | (xp.abs(price - program.linear) <= level))
+        & xp.all(~used | xp.isfinite(xp.where(row_side < 0, low, high)))
+        & xp.all(row_side * dual <= level)
     )
-    side = jnp.where(free, 0, _sides(program, price)).astype(jnp.int32)
-    warm = start._replace(side=side, row_side=row_side.astype(jnp.int32), dual=dual)
-    cold = merit_order(program, len(dual), balances, wanted=~fits)
-    return jax.tree.map(lambda a, b: jnp.where(fits, a, b), warm, cold)
+    side = xp.where(free, 0, _sides(program, price)).astype(np.int32)
+    warm = start._replace(side=side, row_side=row_side.astype(np.int32), dual=dual)
+    if xp is np:
+        return warm if fits else merit_order(program, balances, balances)
+    return either(fits, warm, merit_order(program, len(dual), balances, wanted=~fits))
 
 
 def _sides(program: Program, price: Any) -> Any:

@@ -8,218 +8,156 @@ factorises its small system afresh, so rounding does not build up.
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
 
-from diffmarket.solvers.dispatch import start as starts
-from diffmarket.solvers.dispatch.piece import System, at_bounds, by_row
+from diffmarket.solvers.arrays import either, namespace, repeat
+from diffmarket.solvers.dispatch.piece import System, at_bounds, improved
 from diffmarket.solvers.dispatch.program import (
     FEASIBLE,
     PIVOT,
     SIGN,
     TIE,
     ActiveSet,
-    Found,
     Outcome,
     Program,
-    regularised,
 )
-from diffmarket.solvers.dispatch.proof import infeasibility, is_optimal
-
-# A cold search uses this many slots beyond the balance rows until it needs more.
-_FIRST_SLOTS = 32
 
 
-class _State(NamedTuple):
+class State(NamedTuple):
     active: ActiveSet
-    outcome: Array
-    steps: Array
-    x: Array
-    #: The last direction of the slots' multipliers, and the constraint that it was to satisfy.
-    direction: Array
-    entering: Array
-    entering_side: Array
+    outcome: Any
+    steps: Any
+    x: Any
+    #: The last direction of the slots' multipliers, and the constraint that it was to satisfy:
+    #: a segment, or a row counted after the segments.
+    direction: Any
+    entering: Any
+    entering_side: Any
 
 
-@partial(jax.jit, static_argnums=(1, 2))
-def search(program: Program, capacity: int, balances: int, start: ActiveSet | None = None) -> Found:
-    """The optimal active set, with the optimality conditions checked on every row.
-
-    At most `capacity` rows can bind at once. The first `balances` rows are equalities that each
-    sum their own segments. `start` is the active set of a similar program, with as many slots.
-    """
-    program = jax.lax.stop_gradient(program)
-    searched = regularised(program)
-    if start is None:
-        few = balances + _FIRST_SLOTS
-        slots = few if capacity > 2 * few else capacity
-        state = _run(searched, starts.merit_order(searched, slots, balances), 0, True)
-        if slots < capacity:
-            crowded = state.outcome == Outcome.CROWDED
-            state = state._replace(
-                active=state.active.widened(capacity),
-                direction=jnp.pad(state.direction, (0, capacity - slots)),
-            )
-            wide = _run(searched, state.active, state.steps, crowded)
-            state = jax.tree.map(partial(jnp.where, crowded), wide, state)
-    else:
-        start = jax.lax.stop_gradient(start)
-        state = _run(searched, starts.resumed(searched, start, balances), 0, True)
-    return _judged(program, searched, state)
-
-
-def _run(program: Program, active: ActiveSet, steps: Any, wanted: Any) -> _State:
-    most = 200 + 20 * len(program.linear) + 50 * len(active.rows)
-    outcome = jnp.where(wanted, Outcome.RUNNING, Outcome.STALLED).astype(jnp.int32)
-    zero = jnp.zeros((), jnp.int32)
-    x, direction = jnp.zeros_like(program.linear), jnp.zeros_like(active.dual)
-    return jax.lax.while_loop(
+def run(program: Program, active: ActiveSet, steps: Any = 0, wanted: Any = True) -> State:
+    """Step until there is an outcome, if `wanted`. The program must be `regularised`."""
+    xp = namespace(program)
+    most = 1000 + 40 * len(program.linear)
+    outcome = xp.where(wanted, Outcome.RUNNING, Outcome.STALLED).astype(np.int32)
+    zero = xp.zeros((), np.int32)
+    x, direction = xp.zeros(len(program.linear)), xp.zeros(len(active.dual))
+    return repeat(
         lambda state: (state.outcome == Outcome.RUNNING) & (state.steps < most),
-        partial(_step, program),
-        _State(active, outcome, zero + steps, x, direction, zero, zero),
+        partial(_step, xp, program),
+        State(active, outcome, zero + steps, x, direction, zero, zero),
+        xp,
     )
 
 
-def _step(program: Program, state: _State) -> _State:
+def _step(xp: Any, program: Program, state: State) -> State:
     active, count = state.active, len(program.linear)
     system = System.of(program.quadratic, program.matrix[active.rows], active)
     fixed = at_bounds(program, active)
     excess = active.dual @ system.binding - program.linear - 2 * program.quadratic * fixed
-    x, dual = system.improve(program, fixed + system.response * excess, active.dual)
+    x, dual = improved(system, program, active, fixed + system.response * excess, active.dual)
 
     # Multipliers of the segments and then the slots, positive with the right sign.
     ranged = program.row_lower[active.rows] < program.row_upper[active.rows]
-    sign = jnp.concatenate(
-        [active.side * (program.lower < program.upper), active.row_side * ranged]
-    )
-    now = sign * jnp.concatenate([excess, -active.dual])
+    sign = xp.concatenate([active.side * (program.lower < program.upper), active.row_side * ranged])
+    now = sign * xp.concatenate([excess, -active.dual])
     shift = dual - active.dual
-    target = now + sign * jnp.concatenate([shift @ system.binding, -shift])
-    prices = jnp.abs(dual).max() + jnp.abs(active.dual).max()
+    target = now + sign * xp.concatenate([shift @ system.binding, -shift])
+    prices = xp.maximum(xp.abs(dual), xp.abs(active.dual)).max()
 
     # At a vertex the multipliers have not moved, and freeing a flat segment would be singular.
-    vertex = (active.marginal >= 0).sum() == (active.row_side != 0).sum()
-    curved = jnp.concatenate([program.quadratic > 0, jnp.zeros(len(dual), bool)])
-    allowed = jnp.where(curved, TIE, jnp.where(vertex, jnp.inf, SIGN)) * prices
-    wrong = (target < -allowed) & (curved | (now - target > allowed))
+    vertex = ((active.marginal >= 0) - system.used).sum() == 0
+    curved = xp.concatenate([program.quadratic > 0, np.zeros(len(dual), bool)])
+    allowed = xp.where(curved, TIE, SIGN) * prices
+    wrong = (target < -allowed) & (curved | (~vertex & (now - target > allowed)))
     blocked = wrong.any()
 
-    entering, side, violation = _most_violated(program, x)
-    own = jnp.arange(count) == entering
-    force = -side * jnp.where(entering < count, own, program.matrix[entering - count])
-    _, direction = system.solve(force, jnp.zeros_like(dual))
-    noise = PIVOT * jnp.maximum(jnp.abs(direction).max(), 1.0)
-    rates = jnp.concatenate([force + direction @ system.binding, -direction])
-    rates = jnp.where(jnp.abs(rates) > noise, rates, 0.0)
-    curvature = system.response @ rates[:count] ** 2
-    enough = jnp.where(curvature > 0, violation / curvature, jnp.inf)
+    entering, side, violation = _most_violated(xp, program, x)
+    row = program.matrix[xp.maximum(entering - count, 0)]
+    force = -side * xp.where(entering < count, xp.arange(count) == entering, row)
+    _, direction = system.solve(force, np.zeros(len(dual)))
+    noise = PIVOT * xp.maximum(xp.abs(direction).max(), 1.0)
+    rates = xp.concatenate([force + direction @ system.binding, -direction])
+    rates = xp.where(xp.abs(rates) > noise, rates, 0.0)
+    curvature = (system.response * rates[:count] ** 2).sum()
+    enough = xp.where(curvature > 0, violation / curvature, np.inf)
 
     leaving, length = _first_to_vanish(
-        jnp.where(blocked, now, target),
-        jnp.where(blocked, jnp.where(wrong, now - target, 0.0), -sign * rates),
+        xp,
+        xp.where(blocked, now, target),
+        xp.where(blocked, xp.where(wrong, now - target, 0.0), -sign * rates),
         TIE * prices,
     )
     enters = ~blocked & (violation > 0)
     leaves = blocked | (enters & (length < enough))
-    length = jnp.where(leaves, length, jnp.where(enters, enough, 0.0))
-    dual_after = jnp.where(blocked, active.dual + length * shift, dual + length * direction)
-    moved = _release(program, active._replace(dual=dual_after), jnp.where(leaves, leaving, -1))
-    moved, room = _hold(moved, jnp.where(enters, entering, -1), side, -side * length)
-
-    outcome = jnp.select(
-        [~jnp.isfinite(x.sum() + prices), blocked, ~enters, length == jnp.inf, ~room],
-        [Outcome.STALLED, Outcome.RUNNING, Outcome.OPTIMAL, Outcome.INFEASIBLE, Outcome.CROWDED],
-        Outcome.RUNNING,
-    ).astype(jnp.int32)
-    active = jax.tree.map(
-        partial(jnp.where, outcome == Outcome.RUNNING), moved, active._replace(dual=dual)
+    length = xp.where(leaves, length, xp.where(enters, enough, 0.0))
+    moved = _exchanged(
+        xp,
+        program,
+        active._replace(
+            dual=xp.where(blocked, active.dual + length * shift, dual + length * direction)
+        ),
+        leaving=xp.where(leaves, leaving, -1),
+        entering=xp.where(enters, entering, -1),
+        side=side,
+        multiplier=-side * length,
     )
-    return _State(active, outcome, state.steps + 1, x, direction, entering, side)
+    crowded = (entering >= count) & system.used.all() & ~(leaves & (leaving >= count))
+
+    outcome = xp.where(crowded, Outcome.CROWDED, Outcome.RUNNING)
+    outcome = xp.where(length == np.inf, Outcome.INFEASIBLE, outcome)
+    outcome = xp.where(blocked, Outcome.RUNNING, xp.where(enters, outcome, Outcome.OPTIMAL))
+    outcome = xp.where(xp.isfinite(x.sum() + prices), outcome, Outcome.STALLED).astype(np.int32)
+    active = either(outcome == Outcome.RUNNING, moved, active._replace(dual=dual))
+    return State(active, outcome, state.steps + 1, x, direction, entering, side)
 
 
-def _most_violated(program: Program, x: Array) -> tuple[Array, Array, Array]:
+def _most_violated(xp: Any, program: Program, x: Any) -> tuple[Any, Any, Any]:
     """Its number (segments first, then rows), its side, and by how much: 0 if none is."""
-    values = jnp.concatenate([x, program.matrix @ x + program.offset])
-    under = jnp.concatenate([program.lower, program.row_lower]) - values
-    over = values - jnp.concatenate([program.upper, program.row_upper])
-    worst = jnp.argmax(jnp.maximum(under, over)).astype(jnp.int32)
-    violation = jnp.maximum(under[worst], over[worst])
-    size = jnp.maximum(jnp.abs(x).max(), jnp.abs(program.offset).max())
-    side = jnp.where(over[worst] > 0, 1, -1).astype(jnp.int32)
-    return worst, side, jnp.where(violation > FEASIBLE * size, violation, 0.0)
+    values = xp.concatenate([x, program.matrix @ x + program.offset])
+    under = xp.concatenate([program.lower, program.row_lower]) - values
+    over = values - xp.concatenate([program.upper, program.row_upper])
+    worst = xp.maximum(under, over).argmax().astype(np.int32)
+    violation = xp.maximum(under[worst], over[worst])
+    size = xp.maximum(xp.abs(x).max(), xp.abs(program.offset).max())
+    side = xp.where(over[worst] > 0, 1, -1).astype(np.int32)
+    return worst, side, xp.where(violation > FEASIBLE * size, violation, 0.0)
 
 
-def _first_to_vanish(values: Array, falls: Array, tie: Array) -> tuple[Array, Array]:
+def _first_to_vanish(xp: Any, values: Any, falls: Any, tie: Any) -> tuple[Any, Any]:
     """Harris's ratio test: which value reaches zero first as they fall, and after what length."""
-    values = jnp.maximum(values, 0.0)
-    reach = jnp.where(falls > 0, (values + tie) / falls, jnp.inf).min()
-    first = jnp.argmax(jnp.where((falls > 0) & (values / falls <= reach), falls, 0.0))
-    return first.astype(jnp.int32), jnp.where(reach < jnp.inf, values[first] / falls[first], reach)
+    values = xp.maximum(values, 0.0)
+    reach = xp.where(falls > 0, (values + tie) / falls, np.inf).min()
+    first = xp.where((falls > 0) & (values / falls <= reach), falls, 0.0).argmax().astype(np.int32)
+    return first, xp.where(reach < np.inf, values[first] / falls[first], reach)
 
 
-def _release(program: Program, active: ActiveSet, which: Array) -> ActiveSet:
-    """Without the bound of a segment, or the row in a slot (counted after the segments)."""
-    count, slots = len(active.side), jnp.arange(len(active.rows))
-    freed, emptied = jnp.arange(count) == which, slots == which - count
-    flat = (which >= 0) & (which < count) & (program.quadratic[which] == 0)
-    # With every slot taken, the newcomer's place is that of the marginal segment being held.
-    marginal = jnp.append(active.marginal, jnp.where(flat, which, -1))
+def _exchanged(
+    xp: Any,
+    program: Program,
+    active: ActiveSet,
+    leaving: Any,
+    entering: Any,
+    side: Any,
+    multiplier: Any,
+) -> ActiveSet:
+    """The set without one constraint and with another, either of which may be -1 for none.
+
+    Both count the segments first. After them `leaving` counts slots, and `entering` rows.
+    """
+    count = len(active.side)
+    segments, slots = xp.arange(count), xp.arange(len(active.rows))
+    marginal = xp.where(active.marginal == entering, -1, active.marginal)
+    flat = (leaving < count) & (program.quadratic[xp.clip(leaving, 0, count - 1)] == 0)
+    empty = (active.row_side == 0) | (slots == leaving - count)
+    taken = (entering >= count) & (slots == empty.argmax())
+    sides = xp.where(segments == leaving, 0, active.side)
     return ActiveSet(
-        side=jnp.where(freed, 0, active.side),
-        marginal=marginal,
-        rows=active.rows,
-        row_side=jnp.where(emptied, 0, active.row_side),
-        dual=jnp.where(emptied, 0.0, active.dual),
+        side=xp.where(segments == entering, side, sides),
+        marginal=xp.where(
+            flat & (marginal < 0) & (slots == marginal.argmin()), leaving, marginal
+        ).astype(np.int32),
+        rows=xp.where(taken, entering - count, active.rows).astype(np.int32),
+        row_side=xp.where(taken, side, xp.where(empty, 0, active.row_side)),
+        dual=xp.where(taken, multiplier, xp.where(empty, 0.0, active.dual)),
     )
-
-
-def _hold(active: ActiveSet, which: Array, side: Array, dual: Array) -> tuple[ActiveSet, Array]:
-    """After `_release`: the set with a segment or a row at its bound, and whether it had room."""
-    count, slots = len(active.side), jnp.arange(len(active.rows))
-    marginal = jnp.where(active.marginal[:-1] == which, -1, active.marginal[:-1])
-    vacant = (marginal < 0) & (slots == jnp.argmin(marginal))
-    empty = active.row_side == 0
-    taken = (which >= count) & empty & (slots == jnp.argmax(empty))
-    held = ActiveSet(
-        side=jnp.where(jnp.arange(count) == which, side, active.side),
-        marginal=jnp.where(vacant, active.marginal[-1], marginal),
-        rows=jnp.where(taken, which - count, active.rows),
-        row_side=jnp.where(taken, side, active.row_side),
-        dual=jnp.where(taken, dual, active.dual),
-    )
-    return held, (which < count) | empty.any()
-
-
-def _judged(program: Program, searched: Program, state: _State) -> Found:
-    """The search's claim, upheld only if the proof holds for the program as given."""
-    active, x, rows = state.active, state.x, len(program.offset)
-    dual = by_row(active, active.dual, rows)
-    ray = by_row(active, state.direction, rows)
-    ray -= state.entering_side * (jnp.arange(rows) == state.entering - len(x))
-    gap = infeasibility(program, ray)
-    crossed = program.row_lower - program.row_upper
-    empty = crossed.max() > 0
-    ray, gap = jnp.where(empty, crossed == crossed.max(), ray), jnp.where(empty, crossed.max(), gap)
-
-    # A bound of zero width is on the side that its multiplier says, which decides derivatives.
-    excess = dual @ program.matrix - program.linear - 2 * program.quadratic * x
-    pinned = (program.lower == program.upper) & (active.side != 0)
-    side = jnp.where(pinned, jnp.where(excess > 0, 1, -1), active.side).astype(jnp.int32)
-    level = (program.row_lower == program.row_upper)[active.rows] & (active.row_side != 0)
-    row_side = jnp.where(level, jnp.where(active.dual < 0, 1, -1), active.row_side)
-    active = active._replace(side=side, row_side=row_side.astype(jnp.int32))
-    runs_off = jnp.isinf(at_bounds(program, active)).any()
-    claimed = state.outcome == Outcome.OPTIMAL
-    proved = is_optimal(program, x, dual)
-    outcome = jnp.select(
-        [
-            claimed & ~runs_off & proved,
-            claimed & runs_off & ~proved,
-            empty | ((state.outcome == Outcome.INFEASIBLE) & (gap > 0)),
-            state.outcome == Outcome.CROWDED,
-        ],
-        [Outcome.OPTIMAL, Outcome.UNBOUNDED, Outcome.INFEASIBLE, Outcome.CROWDED],
-        Outcome.STALLED,
-    )
-    return Found(outcome, active, x, dual, state.steps, ray, gap)

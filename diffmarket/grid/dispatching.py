@@ -36,10 +36,10 @@ def fixed_injection(layout: Layout) -> np.ndarray:
 def offers(grid: Grid) -> tuple[Any, Any, Any, Any]:
     """Each segment's linear and quadratic cost, and its least and most MW."""
     layout, own, xp = grid.layout, grid.generators, namespace(grid)
-    rating = xp.asarray(grid.lines.limit)[layout.loops]
+    rating = xp.asarray(grid.lines.limit)[..., layout.loops] if len(layout.loops) else np.zeros(0)
     free = np.zeros(len(layout.loops))
     linear, quadratic, least, most = (
-        xp.concatenate([generators, dc_lines, loops])[layout.segment_unit]
+        _joined(xp, generators, dc_lines, loops)[..., layout.segment_unit]
         for generators, dc_lines, loops in zip(
             (own.cost_linear, own.cost_quadratic, own.min, own.max),
             layout.dc_lines.T,
@@ -67,7 +67,7 @@ def row_limits(grid: Grid, network: Network) -> tuple[Any, Any]:
             upper = xp.where(applies & caps & (flow < upper), flow, upper)
             lower = xp.where(applies & ~caps & (flow > lower), flow, lower)
     fixed = [np.zeros(layout.balances), network.stiffness * layout.topology.pinned_angle]
-    return xp.concatenate([*fixed, lower]), xp.concatenate([*fixed, upper])
+    return _joined(xp, *fixed, lower), _joined(xp, *fixed, upper)
 
 
 def outputs(grid: Grid, x: Any) -> Any:
@@ -90,6 +90,12 @@ def unit_costs(grid: Grid, x: Any) -> Any:
     linear, quadratic = (along(part, x) for part in offers(grid)[:2])
     origin = along(_origin(grid.layout), x)
     return apply(grid.layout.topology.segments, (x - origin) * (linear + quadratic * (x + origin)))
+
+
+def _joined(xp: Any, *parts: Any) -> Any:
+    """Arrays joined along their last axis. Limits may have a batch axis before it."""
+    batch = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    return xp.concatenate([xp.broadcast_to(p, (*batch, p.shape[-1])) for p in parts], axis=-1)
 
 
 def _origin(layout: Layout) -> np.ndarray:

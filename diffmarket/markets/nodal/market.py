@@ -10,10 +10,12 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from diffmarket.engine import inputs
-from diffmarket.engine.records import Axis, Candidate, Quantity, Settlement
+from diffmarket.engine.domain import on_host
+from diffmarket.engine.parameters import Slot
+from diffmarket.engine.records import Axis, Candidate, Quantity, Request, Rows, Settlement
 from diffmarket.engine.status import Code
 from diffmarket.grid import Network, program
-from diffmarket.markets.nodal import diagnosis
+from diffmarket.markets.nodal import batch, diagnosis
 from diffmarket.markets.nodal.accounts import OUTPUTS, Cleared
 from diffmarket.markets.nodal.base import GridMarket, bus_id, read_grid, read_loads
 from diffmarket.markets.nodal.clearing import Point, clear, differentiable
@@ -22,6 +24,8 @@ from diffmarket.solvers.arrays import chain, namespace
 
 _TWO_REFERENCES = "An island has several reference buses: their fixed angles constrain its flows."
 _SCENARIOS_AT_ONCE = 16
+# Points × buses in a chunk of a sweep.
+_CHUNK_ENTRIES = 2**22
 
 
 class Nodal(GridMarket):
@@ -140,6 +144,20 @@ class Nodal(GridMarket):
 
     def lanes(self) -> int:
         return 16 if len(self._layout.bus_ids) <= 32 and self.scenarios is None else 1
+
+    def chunk_size(self) -> int:
+        if self.scenarios is not None:
+            return 64
+        return int(np.clip(_CHUNK_ENTRIES // len(self._layout.bus_ids), 256, 32_768))
+
+    def solve_rows(
+        self, columns: Mapping[Slot, np.ndarray], size: int, request: Request
+    ) -> Rows | None:
+        if request.wrt or self.scenarios is not None:
+            return None
+        if all(slot.leaf in batch.LOADS + batch.LIMITS for slot in columns):
+            return batch.clear_batch(on_host(self), columns, size, request)
+        return None
 
     @property
     def capacity(self) -> int:

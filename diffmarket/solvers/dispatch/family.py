@@ -1,0 +1,265 @@
+"""A family of programs whose offsets are linear in a few thousand numbers, solved on the host.
+
+Only the rows that might bind are carried. Every other row is then either shown to stay within
+its bounds over the whole range of the inputs and the solutions, or checked program by program.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from diffmarket.solvers.dispatch.piece import evaluate
+from diffmarket.solvers.dispatch.program import (
+    FEASIBLE,
+    ActiveSet,
+    Outcome,
+    Program,
+    regularised,
+)
+from diffmarket.solvers.dispatch.proof import infeasibility, is_optimal
+from diffmarket.solvers.dispatch.searching import search
+from diffmarket.solvers.dispatch.tableau import Tableau
+
+# Programs × constraints that walk from one start: what fits a core's cache.
+_BLOCK_ENTRIES = 2**16
+# A row is carried from the outset if this share of its widest swing would reach a bound.
+_NEAR = 0.25
+_ROUNDS = 6
+# Fewer programs than this are quicker one at a time.
+_FEW = 3
+
+
+class Solved(NamedTuple):
+    """Proved outcomes, with the programs on the last axis. `dual` is that of the rows listed."""
+
+    outcome: np.ndarray
+    x: np.ndarray
+    rows: np.ndarray
+    dual: np.ndarray
+
+
+class Family:
+    """Programs with the offset `base.offset + effects @ inputs`, and perhaps other bounds.
+
+    The search for all of them starts from the solution at the inputs `usual`.
+    """
+
+    def __init__(
+        self, base: Program, effects: np.ndarray, usual: np.ndarray, capacity: int, balances: int
+    ) -> None:
+        self.base, self.effects, self.capacity, self.balances = base, effects, capacity, balances
+        own = base._replace(offset=base.offset + effects @ usual)
+        found = search(own, capacity, balances)
+        self.start = found.active if found.outcome <= Outcome.INFEASIBLE else None
+
+        # Any multiple of a balance row can be taken from another row. Taking the mean effect
+        # leaves a bound that does not depend on the reference bus, and is far tighter.
+        balance = effects[:balances]
+        weights = balance * (np.abs(usual) + 1e-3 * np.abs(usual).max(initial=0.0))
+        shares = effects @ weights.T / np.maximum((weights * balance).sum(axis=1), 1e-300)
+        self._spreads = [
+            _sizes(matrix, shares, matrix[:balances]) for matrix in (effects, base.matrix)
+        ]
+        self._shares = shares
+
+    def solve(self, inputs: np.ndarray, bounds: Program | None = None) -> Solved:
+        """Solve a program for each column of `inputs`.
+
+        `bounds` is `base` with a first axis, a row a program, on the bounds that vary.
+        """
+        with np.errstate(all="ignore"):
+            return _Batch(self, inputs, bounds or self.base).solve()
+
+    def swing(self, inputs: np.ndarray, x: np.ndarray | None = None) -> np.ndarray:
+        """The most that each row can move, in balance, as inputs and segments move this far."""
+        radii = [inputs] if x is None else [inputs, x]
+        swings = (s @ r.astype(np.float32) for s, r in zip(self._spreads, radii, strict=False))
+        return 1.001 * sum(swings, np.zeros(1))  # The margin covers single precision.
+
+    def centred(self, values: np.ndarray) -> np.ndarray:
+        """The rows' values at a point that need not balance, in the terms of `swing`."""
+        return values - self._shares @ (values - self.base.row_lower)[: self.balances]
+
+
+class _Batch:
+    def __init__(self, family: Family, inputs: np.ndarray, bounds: Program) -> None:
+        self.family, self.inputs, self.bounds = family, inputs, bounds
+        base, total = family.base, inputs.shape[1]
+        low, high = inputs.min(axis=1), inputs.max(axis=1)
+        self.radius, self.centre = (high - low) / 2, base.offset + family.effects @ (low + high) / 2
+        self.least = np.atleast_2d(bounds.row_lower).max(axis=0)
+        self.most = np.atleast_2d(bounds.row_upper).min(axis=0)
+        self.outcome = np.full(total, Outcome.RUNNING, np.int8)
+        self.x = np.zeros((total, len(base.linear)))
+        self.duals: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+
+    def solve(self) -> Solved:
+        family, pending = self.family, np.arange(len(self.outcome))
+        middle = self._typical(pending)._replace(offset=self.centre)
+        found = search(middle, family.capacity, family.balances, family.start)
+        self.start = found.active if found.outcome <= Outcome.INFEASIBLE else family.start
+        values = middle.matrix @ found.x + self.centre
+        reach = _NEAR * family.swing(self.radius)
+        watched = (values - reach <= self.least) | (values + reach >= self.most)
+        watched[: family.balances] = watched[found.active.rows] = True
+
+        for _ in range(_ROUNDS):
+            if len(pending) < _FEW or self.start is None:
+                break
+            self._walk(pending, np.flatnonzero(watched))
+            watched |= self._check_others(
+                pending[self.outcome[pending] == Outcome.OPTIMAL], watched
+            )
+            pending = np.flatnonzero(self.outcome > Outcome.INFEASIBLE)
+        for index in pending:
+            self._solve_alone(index)
+
+        rows = np.unique(np.concatenate([rows for _, rows, _ in self.duals] or [[0]]))
+        dual = np.zeros((len(self.outcome), len(rows)))
+        for which, own, values in self.duals:
+            whole = np.zeros((len(which), len(rows)))
+            whole[:, np.searchsorted(rows, own)] = values
+            dual[which] = whole
+        return Solved(self.outcome, self.x.T, rows, dual.T)
+
+    def _walk(self, pending: np.ndarray, rows: np.ndarray) -> None:
+        """Solve with only `rows`, in blocks of similar programs, each from its own mean."""
+        family, bounds, start = self.family, self.bounds.with_rows(rows), self.start
+        assert start is not None
+        offsets = self._inputs(pending).T @ family.effects[rows].T + bounds.offset
+        moves = np.atleast_2d(bounds.lower < bounds.upper).any(axis=0)
+        blocks = -(-len(pending) * (moves.sum() + len(rows)) // _BLOCK_ENTRIES)
+        start = start._replace(rows=np.searchsorted(rows, start.rows * (start.row_side != 0)))
+        for block in np.array_split(np.argsort(offsets[:, 0]), min(blocks, len(pending))):
+            which, offset = pending[block], offsets[block]
+            programs = _taken(bounds, which)._replace(offset=offset)
+            typical = _mean(programs)
+            found = search(typical, min(family.capacity, len(rows)), family.balances, start)
+            start = found.active if found.outcome <= Outcome.INFEASIBLE else start
+            self._walk_block(which, rows, programs, typical, start, moves | (start.side == 0))
+
+    def _walk_block(
+        self,
+        which: np.ndarray,
+        rows: np.ndarray,
+        programs: Program,
+        typical: Program,
+        start: ActiveSet,
+        moves: np.ndarray,
+    ) -> None:
+        """Segments that can never move are folded into the offsets."""
+        moves = moves | (np.ndim(programs.lower) > 1)
+        kept, still = np.flatnonzero(moves), np.where(moves, 0.0, typical.lower)
+        searched = regularised(typical)
+        lower = np.where(np.isinf(programs.lower), searched.lower, programs.lower)
+        upper = np.where(np.isinf(programs.upper), searched.upper, programs.upper)
+        programs = programs._replace(offset=programs.offset + programs.matrix @ still)
+        programs, start = _segments(programs, kept), start.packed()
+        place = np.append(np.cumsum(moves) - 1, -1)
+        start = start._replace(side=start.side[kept], marginal=place[start.marginal])
+
+        walked = Tableau(_segments(searched, kept), start, programs.linear).walk(
+            _joined(lower[..., kept], programs.row_lower),
+            _joined(upper[..., kept], programs.row_upper),
+            programs.offset,
+        )
+        proved = (walked.outcome == Outcome.OPTIMAL) & is_optimal(programs, walked.x, walked.dual)
+        outcome = np.where(proved, Outcome.OPTIMAL, Outcome.STALLED)
+        if len(claims := np.flatnonzero(walked.outcome == Outcome.INFEASIBLE)):
+            failing = _taken(programs, claims)._replace(offset=programs.offset[claims])
+            gap = infeasibility(failing, walked.dual[claims])
+            size = np.abs(failing.offset).max(axis=1) * np.abs(walked.dual[claims]).max(axis=1)
+            outcome[claims[gap > FEASIBLE * size]] = Outcome.INFEASIBLE
+        x = np.tile(still, (len(which), 1))
+        x[:, kept] = walked.x
+        self.outcome[which], self.x[which] = outcome, x
+        dual = np.where(proved[:, None], walked.dual, 0.0)
+        used = dual.any(axis=0)
+        self.duals.append((which, rows[used], dual[:, used]))
+
+    def _check_others(self, solved: np.ndarray, watched: np.ndarray) -> np.ndarray:
+        """The rows not watched that some solution violates. Those solutions are withdrawn."""
+        family, violated = self.family, np.zeros(len(watched), bool)
+        if not len(solved):
+            return violated
+        x = self.x if len(solved) == len(self.x) else self.x[solved]
+        low, high = x.min(axis=0), x.max(axis=0)
+        values = family.centred(family.base.matrix @ (low + high) / 2 + self.centre)
+        swing = family.swing(self.radius, (high - low) / 2)
+        safe = (values - swing >= self.least) & (values + swing <= self.most)
+        rows = np.flatnonzero(~watched & ~safe)
+        if not len(rows):
+            return violated
+
+        doubtful, moves = self.bounds.with_rows(rows), low < high
+        # All the inputs are multiplied rather than copied, unless few of them are wanted.
+        if 2 * len(solved) > len(self.x):
+            which, inputs, x = np.arange(len(self.x)), self.inputs, self.x
+        else:
+            which, inputs = solved, self.inputs[:, solved]
+        values = family.effects[rows] @ inputs
+        values += doubtful.matrix[:, moves] @ x[:, moves].T
+        fixed = doubtful.offset + doubtful.matrix @ np.where(moves, 0.0, low)
+        slack = FEASIBLE * np.abs(self.centre[: family.balances]).max()
+        doubtful = _taken(doubtful, which)
+        broken = values < np.atleast_2d(doubtful.row_lower - fixed - slack).T
+        broken |= values > np.atleast_2d(doubtful.row_upper - fixed + slack).T
+        broken &= np.isin(which, solved)
+        self.outcome[which[broken.any(axis=0)]] = Outcome.RUNNING
+        violated[rows] = broken.any(axis=1)
+        return violated
+
+    def _solve_alone(self, index: int) -> None:
+        family = self.family
+        offset = family.base.offset + family.effects @ self.inputs[:, index]
+        program = _taken(self.bounds, index)._replace(offset=offset)
+        for start in self.start, None:
+            found = search(program, family.capacity, family.balances, start)
+            if found.outcome != Outcome.STALLED:
+                break
+        self.outcome[index] = found.outcome
+        if found.outcome == Outcome.OPTIMAL:
+            self.x[index], dual = evaluate(program, found.active)
+            if not is_optimal(program, self.x[index], dual):
+                self.outcome[index] = Outcome.STALLED
+            rows = np.flatnonzero(dual)
+            self.duals.append((np.array([index]), rows, dual[None, rows]))
+
+    def _inputs(self, which: np.ndarray) -> np.ndarray:
+        return self.inputs if len(which) == len(self.x) else self.inputs[:, which]
+
+    def _typical(self, which: np.ndarray) -> Program:
+        return _mean(_taken(self.bounds, which))
+
+
+_BOUNDS = "lower", "upper", "row_lower", "row_upper"
+
+
+def _taken(programs: Program, which: np.ndarray | int) -> Program:
+    """Some programs' bounds."""
+    parts = {name: getattr(programs, name) for name in _BOUNDS}
+    return programs._replace(**{name: part[which] for name, part in parts.items() if part.ndim > 1})
+
+
+def _mean(programs: Program) -> Program:
+    parts = {name: getattr(programs, name) for name in (*_BOUNDS, "offset")}
+    return programs._replace(**{name: x.mean(axis=0) for name, x in parts.items() if x.ndim > 1})
+
+
+def _segments(program: Program, kept: np.ndarray) -> Program:
+    return Program(*(part[..., kept] for part in program[:5]), *program[5:])
+
+
+def _joined(segments: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    parts = np.atleast_2d(segments, rows)
+    total = max(map(len, parts))
+    return np.hstack([np.broadcast_to(part, (total, part.shape[1])) for part in parts])
+
+
+def _sizes(matrix: np.ndarray, shares: np.ndarray, balance: np.ndarray) -> np.ndarray:
+    """|matrix - shares @ balance| in single precision, a few rows at a time."""
+    sizes = np.empty(matrix.shape, np.float32)
+    for start in range(0, len(matrix), 256):
+        span = slice(start, start + 256)
+        sizes[span] = np.abs(matrix[span] - shares[span] @ balance)
+    return sizes

@@ -4,6 +4,8 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 T = TypeVar("T")
 
@@ -14,10 +16,18 @@ def stored(tree: T) -> T:
     On CPU, XLA copies a chain of cheap operations into every consumer, and it drops optimisation
     barriers before it does so. It never copies a division, and one by a hidden 1 costs nothing.
     """
-    return jax.tree.map(_stored, tree)
+    return jax.tree.map(_STORED.bind, tree)
 
 
-@jax.jit
-def _stored(x: jax.Array) -> jax.Array:
-    # `where` gives the ones any axis that `vmap` adds; XLA would turn a broadcast into a product.
-    return x / jax.lax.optimization_barrier(jnp.where(x > 0, 1.0, 1.0))
+def _divided(x: jax.Array) -> jax.Array:
+    return x / jax.lax.optimization_barrier(jnp.ones_like(x))
+
+
+# A primitive, so that it is linear and its ones have every axis that `vmap` adds: XLA turns a
+# division by a broadcast into a product.
+_STORED = Primitive("stored")
+_STORED.def_impl(jnp.asarray)
+_STORED.def_abstract_eval(lambda x: x)
+ad.deflinear2(_STORED, lambda cotangent, _: [cotangent])
+batching.defvectorized(_STORED)
+mlir.register_lowering(_STORED, mlir.lower_fun(_divided, multiple_results=False))

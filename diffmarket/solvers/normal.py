@@ -23,6 +23,7 @@ REACH = 40.0
 _PIVOT, _DEGREE = 5.0, 20
 
 
+@jax.jit
 def partial_moments(mean: Any, std: Any) -> tuple[Moments, Moments]:
     """E[(Y⁺)^k] and E[((-Y)⁺)^k] for a normal Y, each accurate far into its own tail.
 

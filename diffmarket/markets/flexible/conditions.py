@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -46,6 +47,7 @@ class Linearized(NamedTuple):
         return stored(first - a * y - b * z), y, z
 
 
+@jax.jit
 def linearize(operator: Operator, cost: ByClass, point: Point) -> Linearized:
     commitment, inflexible_response, flexible_response = point
     inflexible, inflexible_growth = class_slope(cost.inflexible, inflexible_response)

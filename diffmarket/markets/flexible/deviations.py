@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -87,6 +88,7 @@ def cleared_profits(
     return commitments, firm.profit(slopes, commitments, operator.balances(commitments))
 
 
+@jax.jit
 def best_slopes(operator: Operator, cost: ByClass, slopes: ByClass, guess: Array) -> Search:
     """Each firm's best slope from 1e-6/c to 1/c. `guess` is near the present commitment."""
     firm = firms(cost, slopes)

@@ -95,6 +95,7 @@ class Operator(eqx.Module):
             + self.penalty * regions.uncut(1 - derivative)
         )
 
+    @jax.jit
     def balance(self, commitment: Array) -> Balance:
         regions = self.regions(commitment)
         by_component = Balance(regions.short, tuple(self.discount(regions, n) for n in range(3)))

@@ -14,8 +14,9 @@ from diffmarket.markets.flexible.dispatch import Operator, find_commitment
 from diffmarket.markets.flexible.offers import ByClass, find_klemperer_meyer, total
 from diffmarket.solvers.stepping import Proposal, backtrack, full_steps
 
-#: The starts, as multiples of the Klemperer-Meyer response.
-STARTS = (1.0, 1 / 3, 3.0, 0.1, 10.0)
+#: The two responses at each start, as multiples of the Klemperer-Meyer response. The last three
+#: look for flexible firms that withhold nearly everything.
+STARTS = ((1, 1), (1 / 3, 1 / 3), (3, 3), (0.1, 0.1), (10, 10), (1, 0.1), (1, 1e-2), (1, 1e-3))
 _TOLERANCE = 3e-8  # on a Newton step, which is then taken, so the error is about its square
 _SAME_ROOT = 1e-7
 
@@ -44,8 +45,8 @@ REASONS = (
 def find_equilibrium(operator: Operator, cost: ByClass, tolerance: float) -> Candidate:
     """The first root from `STARTS`; of several, the first with a regret within `tolerance`."""
 
-    def from_start(response: Array) -> tuple[Point, Array]:
-        start = Point(jnp.zeros(()), response, response)
+    def from_start(responses: Array) -> tuple[Point, Array]:
+        start = Point(jnp.zeros(()), *responses)
         commitment = find_commitment(operator, *map(total, start.slopes(cost)))
         start = start._replace(commitment=commitment)
         return backtrack(lambda point: _propose(operator, cost, point), _move, start, _TOLERANCE)

@@ -228,10 +228,12 @@ class Flexible(Market):
             response = follow_klemperer_meyer(self._cost.joined(), point.flexible_response)
             outputs = self._dispatch(self._benchmark_slopes(response), point.commitment)
         bids = Group({f"{name}_offer": outputs[f"{name}_offer"] for name in _CLASSES})
-        return Settlement(outputs, bids, notes=Group({_CERTAIN_PRICE: outputs["price_std"] == 0}))
+        notes = Group({_CERTAIN_PRICE: outputs["price_std"] == 0})
+        tie = (self.subsidy == self.oversupply_penalty_linear) & self._operator.curtails
+        return Settlement(outputs, bids, notes=notes, kink=tie)
 
     def challenge(self, point: Point) -> Replies | None:
-        if self.model != "strategic":
+        if self.model != "strategic" or len(self._players) < 3:
             return None
         return self._replies(point.slopes(self._cost), point.commitment)
 

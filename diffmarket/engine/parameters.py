@@ -36,15 +36,17 @@ class Resolver:
     def __init__(self, market: "Market") -> None:
         self.market = market
         self.book = AddressBook(market)
+        # Equinox walks the whole market whenever a method is looked up.
+        self._address = market.address
         self._labels: dict[str, dict[str, int]] = {}
 
     def find(self, name: str) -> Slot | None:
         """The slot of a real parameter, or None if `name` is not one."""
-        address = self.market.address(name)
+        address = self._address(name)
         if address in self.book.leaves:
             return self._slot(address, ())
         indexed = _INDEXED.fullmatch(address)
-        if indexed and (leaf := self.market.address(indexed[1])) in self.book.leaves:
+        if indexed and (leaf := self._address(indexed[1])) in self.book.leaves:
             return self._slot(leaf, tuple(int(i) for i in indexed[2].split(",")))
         for leaf in self.book.leaves:
             if address.startswith(leaf + "."):
@@ -64,7 +66,7 @@ class Resolver:
     def choices(self) -> list[str]:
         """The addresses that are not real numbers: counts, choices and keys left unset."""
         keys = _dotted(self.market.keywords(), self.book.leaves)
-        return [key for key in keys if self.market.address(key) not in self.book.leaves]
+        return [key for key in keys if self._address(key) not in self.book.leaves]
 
     def require_choice(self, name: str) -> None:
         if name not in (choices := self.choices()):

@@ -1,7 +1,7 @@
 """The network as data: its numbers, its topology, its shift factors and its dispatch program."""
 
 from diffmarket.grid.case import from_case
-from diffmarket.grid.dispatching import flows, offers, outputs, program, unit_costs
+from diffmarket.grid.dispatching import flows, offers, outputs, program, total_cost, unit_costs
 from diffmarket.grid.layout import Layout
 from diffmarket.grid.model import Buses, Generators, Grid, Lines
 from diffmarket.grid.network import Network
@@ -18,5 +18,6 @@ __all__ = [
     "offers",
     "outputs",
     "program",
+    "total_cost",
     "unit_costs",
 ]

@@ -92,6 +92,13 @@ def unit_costs(grid: Grid, x: Any) -> Any:
     return apply(grid.layout.topology.segments, (x - origin) * (linear + quadratic * (x + origin)))
 
 
+def total_cost(grid: Grid, x: Any) -> Any:
+    """$/h, with the constant terms."""
+    (linear, quadratic), origin = offers(grid)[:2], _origin(grid.layout)
+    fixed = grid.layout.constant_cost - (linear + quadratic * origin) @ origin
+    return linear @ x + quadratic @ (x * x) + fixed
+
+
 def _joined(xp: Any, *parts: Any) -> Any:
     """Arrays joined along their last axis. Limits may have a batch axis before it."""
     batch = np.broadcast_shapes(*(part.shape[:-1] for part in parts))

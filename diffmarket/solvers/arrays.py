@@ -13,6 +13,9 @@ T = TypeVar("T")
 
 def namespace(*trees: Any) -> Any:
     """`jax.numpy` if any leaf is a JAX array, else `numpy`."""
+    kinds = set(map(type, jax.tree.leaves(trees))) - {np.ndarray}
+    if not kinds:
+        return np
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
 

@@ -45,7 +45,7 @@ class Accounts:
 
     @cached_property
     def production_cost(self) -> Any:
-        return grids.unit_costs(self.grid, self.x).sum(axis=0) + self.layout.constant_cost
+        return grids.total_cost(self.grid, self.x)
 
     @property
     def welfare(self) -> Any:

@@ -8,20 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from diffmarket.solvers.dispatch.block import likely_count, solve_block
 from diffmarket.solvers.dispatch.piece import evaluate
 from diffmarket.solvers.dispatch.program import (
     FEASIBLE,
-    ActiveSet,
     Outcome,
     Program,
-    regularised,
 )
-from diffmarket.solvers.dispatch.proof import infeasibility, is_optimal
+from diffmarket.solvers.dispatch.proof import is_optimal
 from diffmarket.solvers.dispatch.searching import search
-from diffmarket.solvers.dispatch.tableau import Tableau
 
 # Programs × constraints that walk from one start: what fits a core's cache.
-_BLOCK_ENTRIES = 2**16
+_BLOCK_ENTRIES = 200_000
 # A row is carried from the outset if this share of its widest swing would reach a bound.
 _NEAR = 0.25
 _ROUNDS = 6
@@ -95,7 +93,7 @@ class _Batch:
 
     def solve(self) -> Solved:
         family, pending = self.family, np.arange(len(self.outcome))
-        middle = self._typical(pending)._replace(offset=self.centre)
+        middle = self.bounds.mean()._replace(offset=self.centre)
         found = search(middle, family.capacity, family.balances, family.start)
         self.start = found.active if found.outcome <= Outcome.INFEASIBLE else family.start
         values = middle.matrix @ found.x + self.centre
@@ -103,10 +101,10 @@ class _Batch:
         watched = (values - reach <= self.least) | (values + reach >= self.most)
         watched[: family.balances] = watched[found.active.rows] = True
 
-        for _ in range(_ROUNDS):
+        for attempt in range(_ROUNDS):
             if len(pending) < _FEW or self.start is None:
                 break
-            self._walk(pending, np.flatnonzero(watched))
+            self._walk(pending, np.flatnonzero(watched), hopeful=not attempt)
             watched |= self._check_others(
                 pending[self.outcome[pending] == Outcome.OPTIMAL], watched
             )
@@ -122,60 +120,23 @@ class _Batch:
             dual[which] = whole
         return Solved(self.outcome, self.x.T, rows, dual.T)
 
-    def _walk(self, pending: np.ndarray, rows: np.ndarray) -> None:
+    def _walk(self, pending: np.ndarray, rows: np.ndarray, hopeful: bool) -> None:
         """Solve with only `rows`, in blocks of similar programs, each from its own mean."""
         family, bounds, start = self.family, self.bounds.with_rows(rows), self.start
         assert start is not None
-        offsets = self._inputs(pending).T @ family.effects[rows].T + bounds.offset
-        moves = np.atleast_2d(bounds.lower < bounds.upper).any(axis=0)
-        blocks = -(-len(pending) * (moves.sum() + len(rows)) // _BLOCK_ENTRIES)
+        offsets = family.effects[rows] @ self._inputs(pending) + bounds.offset[:, None]
+        width = len(rows) + min(len(bounds.linear), likely_count(start) if hopeful else np.inf)
+        blocks = min(-(-len(pending) * int(width) // _BLOCK_ENTRIES), len(pending))
         start = start._replace(rows=np.searchsorted(rows, start.rows * (start.row_side != 0)))
-        for block in np.array_split(np.argsort(offsets[:, 0]), min(blocks, len(pending))):
-            which, offset = pending[block], offsets[block]
-            programs = _taken(bounds, which)._replace(offset=offset)
-            typical = _mean(programs)
-            found = search(typical, min(family.capacity, len(rows)), family.balances, start)
+        for block in np.array_split(np.argsort(offsets[0]), blocks):
+            which = pending[block]
+            programs = bounds.taken(which)._replace(offset=offsets.take(block, axis=1).T)
+            found = search(programs.mean(), min(family.capacity, len(rows)), family.balances, start)
             start = found.active if found.outcome <= Outcome.INFEASIBLE else start
-            self._walk_block(which, rows, programs, typical, start, moves | (start.side == 0))
-
-    def _walk_block(
-        self,
-        which: np.ndarray,
-        rows: np.ndarray,
-        programs: Program,
-        typical: Program,
-        start: ActiveSet,
-        moves: np.ndarray,
-    ) -> None:
-        """Segments that can never move are folded into the offsets."""
-        moves = moves | (np.ndim(programs.lower) > 1)
-        kept, still = np.flatnonzero(moves), np.where(moves, 0.0, typical.lower)
-        searched = regularised(typical)
-        lower = np.where(np.isinf(programs.lower), searched.lower, programs.lower)
-        upper = np.where(np.isinf(programs.upper), searched.upper, programs.upper)
-        programs = programs._replace(offset=programs.offset + programs.matrix @ still)
-        programs, start = _segments(programs, kept), start.packed()
-        place = np.append(np.cumsum(moves) - 1, -1)
-        start = start._replace(side=start.side[kept], marginal=place[start.marginal])
-
-        walked = Tableau(_segments(searched, kept), start, programs.linear).walk(
-            _joined(lower[..., kept], programs.row_lower),
-            _joined(upper[..., kept], programs.row_upper),
-            programs.offset,
-        )
-        proved = (walked.outcome == Outcome.OPTIMAL) & is_optimal(programs, walked.x, walked.dual)
-        outcome = np.where(proved, Outcome.OPTIMAL, Outcome.STALLED)
-        if len(claims := np.flatnonzero(walked.outcome == Outcome.INFEASIBLE)):
-            failing = _taken(programs, claims)._replace(offset=programs.offset[claims])
-            gap = infeasibility(failing, walked.dual[claims])
-            size = np.abs(failing.offset).max(axis=1) * np.abs(walked.dual[claims]).max(axis=1)
-            outcome[claims[gap > FEASIBLE * size]] = Outcome.INFEASIBLE
-        x = np.tile(still, (len(which), 1))
-        x[:, kept] = walked.x
-        self.outcome[which], self.x[which] = outcome, x
-        dual = np.where(proved[:, None], walked.dual, 0.0)
-        used = dual.any(axis=0)
-        self.duals.append((which, rows[used], dual[:, used]))
+            outcome, x, dual = solve_block(programs, start, hopeful)
+            self.outcome[which], self.x[which] = outcome, x
+            used = dual.any(axis=0)
+            self.duals.append((which, rows[used], dual[:, used]))
 
     def _check_others(self, solved: np.ndarray, watched: np.ndarray) -> np.ndarray:
         """The rows not watched that some solution violates. Those solutions are withdrawn."""
@@ -201,7 +162,7 @@ class _Batch:
         values += doubtful.matrix[:, moves] @ x[:, moves].T
         fixed = doubtful.offset + doubtful.matrix @ np.where(moves, 0.0, low)
         slack = FEASIBLE * np.abs(self.centre[: family.balances]).max()
-        doubtful = _taken(doubtful, which)
+        doubtful = doubtful.taken(which)
         broken = values < np.atleast_2d(doubtful.row_lower - fixed - slack).T
         broken |= values > np.atleast_2d(doubtful.row_upper - fixed + slack).T
         broken &= np.isin(which, solved)
@@ -212,7 +173,7 @@ class _Batch:
     def _solve_alone(self, index: int) -> None:
         family = self.family
         offset = family.base.offset + family.effects @ self.inputs[:, index]
-        program = _taken(self.bounds, index)._replace(offset=offset)
+        program = self.bounds.taken(index)._replace(offset=offset)
         for start in self.start, None:
             found = search(program, family.capacity, family.balances, start)
             if found.outcome != Outcome.STALLED:
@@ -227,33 +188,6 @@ class _Batch:
 
     def _inputs(self, which: np.ndarray) -> np.ndarray:
         return self.inputs if len(which) == len(self.x) else self.inputs[:, which]
-
-    def _typical(self, which: np.ndarray) -> Program:
-        return _mean(_taken(self.bounds, which))
-
-
-_BOUNDS = "lower", "upper", "row_lower", "row_upper"
-
-
-def _taken(programs: Program, which: np.ndarray | int) -> Program:
-    """Some programs' bounds."""
-    parts = {name: getattr(programs, name) for name in _BOUNDS}
-    return programs._replace(**{name: part[which] for name, part in parts.items() if part.ndim > 1})
-
-
-def _mean(programs: Program) -> Program:
-    parts = {name: getattr(programs, name) for name in (*_BOUNDS, "offset")}
-    return programs._replace(**{name: x.mean(axis=0) for name, x in parts.items() if x.ndim > 1})
-
-
-def _segments(program: Program, kept: np.ndarray) -> Program:
-    return Program(*(part[..., kept] for part in program[:5]), *program[5:])
-
-
-def _joined(segments: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    parts = np.atleast_2d(segments, rows)
-    total = max(map(len, parts))
-    return np.hstack([np.broadcast_to(part, (total, part.shape[1])) for part in parts])
 
 
 def _sizes(matrix: np.ndarray, shares: np.ndarray, balance: np.ndarray) -> np.ndarray:

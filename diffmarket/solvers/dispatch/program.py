@@ -46,6 +46,17 @@ class Program(NamedTuple):
         bounds = (part[..., rows] for part in self[5:])
         return Program(*self[:4], self.matrix[rows], *bounds)
 
+    def taken(self, which: np.ndarray | int) -> "Program":
+        """Part of a batch: of programs whose bounds or offsets have a first axis, a row each."""
+        return self._replace(**{name: part[which] for name, part in self._varying().items()})
+
+    def mean(self) -> "Program":
+        """The middle of a batch."""
+        return self._replace(**{name: part.mean(axis=0) for name, part in self._varying().items()})
+
+    def _varying(self) -> dict[str, Any]:
+        return {k: part for k, part in self._asdict().items() if part.ndim > 1 and k != "matrix"}
+
 
 class ActiveSet(NamedTuple):
     """The constraints that hold with equality. They always determine one solution.

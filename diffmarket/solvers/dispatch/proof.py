@@ -16,8 +16,9 @@ def is_optimal(program: Program, x: Any, dual: Any) -> Any:
     """Whether every bound holds, and every multiplier is zero or presses on a bound that is met."""
     xp = namespace(program, x)
     size = xp.maximum(_largest(x), _largest(program.offset))
-    marginal_cost = program.linear + 2 * program.quadratic * x
-    prices = _largest(dual) + xp.abs(program.linear).mean() + _largest(program.quadratic * x)
+    rise = 2 * program.quadratic * x
+    marginal_cost = program.linear + rise
+    prices = _largest(dual) + xp.abs(program.linear).mean() + _largest(rise)
     slack, level = ACCEPTED * size, ACCEPTED * prices
     # Costs that are all zero leave the nudges as the only prices, and any feasible x is optimal.
     level = xp.where(xp.any(program.linear != 0) | xp.any(program.quadratic != 0), level, np.inf)
@@ -30,8 +31,9 @@ def is_optimal(program: Program, x: Any, dual: Any) -> Any:
         )
         return (inside & met).all(axis=-1)
 
-    rows = x @ program.matrix.T + program.offset
-    segments = holds(x, program.lower, program.upper, marginal_cost - dual @ program.matrix)
+    # Written with transposes so that a batch stored by column stays so, which NumPy runs faster.
+    rows = (program.matrix @ x.T).T + program.offset
+    segments = holds(x, program.lower, program.upper, marginal_cost - (program.matrix.T @ dual.T).T)
     return segments & holds(rows, program.row_lower, program.row_upper, dual)
 
 

@@ -32,7 +32,6 @@ class Walked(NamedTuple):
     outcome: np.ndarray
     x: np.ndarray
     dual: np.ndarray
-    side: np.ndarray
 
 
 @dataclass
@@ -71,8 +70,7 @@ class Tableau:
         matrix, quadratic = searched.matrix, searched.quadratic
         self.count, rows = len(linear), len(matrix)
         self.size, self.curved = self.count + rows, bool(quadratic.any())
-        self.side = np.r_[active.side, by_row(active, active.row_side, rows), 0.0]
-        self.segment_bounds = searched.lower, searched.upper
+        self.side = np.r_[active.side, by_row(active, active.row_side, rows), 0].astype(np.int8)
         system, loose = System.of(quadratic, matrix[active.rows], active), self.side[:-1] == 0
         self.flat = _NO_CURVATURE * system.scale if self.curved else np.inf
 
@@ -107,7 +105,7 @@ class Tableau:
         total, count = len(offset), self.count
         self.lower = np.pad(lower, ((0, 0), (0, 1)), constant_values=-1.0)
         self.upper = np.pad(upper, ((0, 0), (0, 1)), constant_values=1.0)
-        self.ranged = (self.lower < self.upper).astype(float)
+        self.ranged = (self.lower < self.upper).astype(np.int8)
         self.slack = FEASIBLE * np.abs(offset).max(axis=1)
 
         fixed = np.where(self.side < 0, self.lower, np.where(self.side > 0, self.upper, 0.0))
@@ -128,15 +126,15 @@ class Tableau:
         lanes = _Lanes(np.arange(total), unknown, side, held, *none)
 
         self.outcome = np.full(total, Outcome.STALLED, np.int8)
-        self.unknown, self.sides = np.zeros(unknown.shape), np.zeros(unknown.shape)
+        self.unknown, self.sides = np.zeros(unknown.shape), np.zeros(unknown.shape, np.int8)
         for _ in range(_MOST_STEPS):
             lanes = self._step(lanes)
             if not len(lanes.index):
                 break
-        side, unknown = self.sides[:, :count], self.unknown
-        x = np.where(side < 0, lower[:, :count], upper[:, :count])
-        dual = unknown[:, count:-1] * (self.sides[:, count:-1] != 0)
-        return Walked(self.outcome, np.where(side == 0, unknown[:, :count], x), dual, self.sides)
+        side, unknown = np.asfortranarray(self.sides), np.asfortranarray(self.unknown)
+        x = np.where(side[:, :count] < 0, lower[:, :count], upper[:, :count])
+        x = np.where(side[:, :count] == 0, unknown[:, :count], x)
+        return Walked(self.outcome, x, unknown[:, count:-1] * (side[:, count:-1] != 0))
 
     def _step(self, lanes: _Lanes) -> _Lanes:
         lower, upper = _of(self.lower, lanes), _of(self.upper, lanes)

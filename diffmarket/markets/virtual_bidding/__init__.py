@@ -1,7 +1,5 @@
-"""The virtual-bidding market. Not built yet."""
+"""Virtual bidding on a congested network, after Kim (2018)."""
 
-from diffmarket.engine.market import Market
+from diffmarket.markets.virtual_bidding.market import VirtualBidding
 
-
-class VirtualBidding(Market):
-    study_name = "virtual-bidding"
+__all__ = ["VirtualBidding"]

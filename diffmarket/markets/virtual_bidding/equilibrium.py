@@ -1,0 +1,303 @@
+"""Where the bids come to rest: one trader's optimum, Cournot traders, or price takers."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from diffmarket.markets.virtual_bidding import clearing
+from diffmarket.markets.virtual_bidding.auctions import Auctions
+from diffmarket.markets.virtual_bidding.clearing import Cleared
+from diffmarket.markets.virtual_bidding.trader import Reply, Trader, money
+
+_MOST_REPLIES = 80
+_MOST_SEARCHES = 6
+# Until then local replies may use the whole bid limit, which takes a small trader far quickly.
+_ROOMY_REPLIES = 25
+_MOST_OFFERS = 400
+#: Singular values this far below the largest are rounding.
+RANK = 1e-9
+
+
+class Holding(NamedTuple):
+    """The facets that hold a strategic position back (-1 for none), and the scenarios' ranks."""
+
+    facet: Int[Array, " instruments"]
+    multiplier: Float[Array, " instruments"]
+    norm: Float[Array, " instruments"]
+    ranks: Int[Array, " scenarios"]
+    #: The size of the objective's second derivative.
+    curvature: Float[Array, ""]
+
+
+class Challenge(NamedTuple):
+    """One trader's best own position, what it earns now, what it would gain, and their scale."""
+
+    reply: Float[Array, " instruments"]
+    payoff: Float[Array, ""]
+    gain: Float[Array, ""]
+    scale: Float[Array, ""]
+
+
+class Rest(NamedTuple):
+    """A total position, with the auctions cleared there and without bids."""
+
+    position: Float[Array, " instruments"]
+    cleared: Cleared
+    baseline: Cleared
+    converged: Bool[Array, ""] | bool = True
+    jump: Bool[Array, ""] | bool = False
+    #: Columns span the changes of position that leave the conditions holding.
+    freedom: Float[Array, "instruments instruments"] | None = None
+    holding: Holding | None = None
+    challenge: Challenge | None = None
+    #: The price takers' offers.
+    cost: Float[Array, " instruments"] | None = None
+    skipped: Int[Array, ""] | int = 0
+
+
+def fixed(auctions: Auctions, position: Array) -> Rest:
+    """The auctions cleared at a given position."""
+
+    def step(previous: Cleared, position: Array) -> tuple[Cleared, Cleared]:
+        cleared = clearing.clear(auctions.with_positions(position), previous.regime)[0]
+        return cleared, cleared
+
+    positions = jnp.stack([jnp.zeros_like(position), position])
+    last, both = jax.lax.scan(step, Cleared.blank(auctions), positions)
+    return Rest(position, last, jax.tree.map(lambda part: part[0], both))
+
+
+def monopoly(trader: Trader, width: int) -> Rest:
+    """A lone trader's best position. The search that finds it is its own deviation search."""
+    zero = jnp.zeros_like(trader.low)
+    reply = trader.best_reply(zero, (trader.low, trader.high), zero, trader.blank()[1], width)
+    return _rest(trader, reply, reply.found.first.cleared, 1)
+
+
+def regret_scale(auctions: Auctions, payoff: Array, traders: int) -> Array:
+    """A trader's payoff, or where that is next to nothing, a small share of the load's cost."""
+    return abs(payoff) + 1e-7 * money(auctions) / traders
+
+
+class _Play(NamedTuple):
+    count: Int[Array, ""]
+    searches: Int[Array, ""]
+    position: Float[Array, " instruments"]
+    start: Float[Array, " instruments"]
+    #: The shortest move of a local reply since the last global search.
+    nearest: Float[Array, ""]
+    #: Whether `position` is its own local reply, so that a global search comes next.
+    settled: Bool[Array, ""]
+    done: Bool[Array, ""]
+    memory: PyTree
+    rest: Rest
+
+
+def cournot(trader: Trader, traders: int, width: int, tolerance: float) -> Rest:
+    """A total at which each of several identical traders holds its global best reply.
+
+    One trader replies, and the new total is shared out equally. Such steps converge on kinks as
+    well; Newton's method on the reply's piece finishes them. Replies are local until they settle.
+    """
+    low, high = trader.low, trader.high
+
+    def play(state: _Play) -> _Play:
+        others = state.position * (1 - 1 / traders)
+        roomy = ~state.settled & (state.count < _ROOMY_REPLIES)
+        bounds = _choose(roomy, (low, high), (others + low / traders, others + high / traders))
+        reply = trader.best_reply(others, bounds, state.start, state.memory, width, state.settled)
+        peak = reply.found.peak
+        baseline = _choose(state.count == 0, reply.found.first.cleared, state.rest.baseline)
+        moved = abs(peak.point - state.position).max()
+        settles = ~state.settled & (moved <= 1e-4 * trader.resolution.length)
+
+        local = _rest(trader, reply, baseline, traders)
+        assert state.rest.challenge is not None
+        _, payoff, _, scale = state.rest.challenge
+        gain = jnp.maximum(reply.value - payoff, 0.0)
+        challenged = state.rest._replace(
+            challenge=Challenge(reply.position - others, payoff, gain, scale),
+            converged=state.rest.converged & peak.summit.reached,
+        )
+        rest = _choose(state.settled, challenged, _choose(settles, local, state.rest))
+        confirmed = gain <= tolerance * scale
+        searches = state.searches + state.settled
+
+        trusted = ~state.settled & ~settles & (moved < 0.9 * state.nearest)
+        position = jnp.where(trusted, _symmetric_step(trader, reply, traders), peak.point)
+        inward = trader.resolution.length * peak.summit.inverse.sum(axis=1)
+        # The reply is known to be feasible, and Newton's step is not.
+        start = jnp.where(jnp.isfinite(peak.value), peak.point + inward, others)
+        return _Play(
+            count=state.count + 1,
+            searches=searches,
+            position=jnp.where(jnp.isfinite(peak.value), position, others),
+            start=start,
+            nearest=jnp.where(state.settled, jnp.inf, jnp.minimum(moved, state.nearest)),
+            settled=settles,
+            done=~baseline.ok | state.settled & (confirmed | (searches == _MOST_SEARCHES)),
+            memory=reply.found.memory,
+            rest=rest._replace(baseline=baseline, skipped=reply.found.memory.skipped),
+        )
+
+    chart, memory = trader.blank()
+    zero, no, nothing = jnp.zeros_like(low), jnp.array(False), jnp.zeros(())
+    holding = Holding(jnp.full(len(low), -1, int), zero, zero, chart.ranks, nothing)
+    challenge, freedom = Challenge(zero, nothing, nothing, nothing + 1), jnp.outer(zero, zero)
+    rest = Rest(zero, chart.cleared, chart.cleared, no, no, freedom, holding, challenge)
+    count, rest = jnp.int32(0), rest._replace(skipped=memory.skipped)
+    state = _Play(count, count, zero, zero, nothing + jnp.inf, no, no, memory, rest)
+    return jax.lax.while_loop(
+        lambda state: ~state.done & (state.settled | (state.count < _MOST_REPLIES)), play, state
+    ).rest
+
+
+def _spreads(trader: Trader, reply: Reply) -> tuple[Array, Array]:
+    """Each instrument's expected payoff at a reply, and its Jacobian in the total position."""
+    peak, probability = reply.found.peak, trader.preferences.probability
+    spread = trader.auctions.payoffs(peak.label.at(peak.point)[1]) @ probability
+    return spread, (trader.auctions.payoffs(peak.label.slopes[1]) @ probability).T
+
+
+def _along(reply: Reply, held: Array) -> Array:
+    """The projection onto moves that keep the `held` facets of a reply's summit tight."""
+    normal = jnp.where(held[:, None], reply.found.peak.summit.normal, 0.0)
+    return jnp.eye(len(held)) - jnp.linalg.pinv(normal, RANK) @ normal
+
+
+def _symmetric_step(trader: Trader, reply: Reply, traders: int) -> Array:
+    """Where S + J' x / N vanishes along the facets that hold a reply."""
+    peak, size = reply.found.peak, len(trader.low)
+    spread, jacobian = _spreads(trader, reply)
+    facet = peak.summit.facet
+    # A trader at its own limit means that all are at theirs.
+    room = jnp.append(peak.point - trader.low, trader.high - peak.point)
+    onto = -peak.summit.inverse @ jnp.where((facet >= 0) & (facet < 2 * size), room[facet], 0.0)
+    along = jnp.eye(size) - peak.summit.inverse @ peak.summit.normal
+    slope = jacobian + jacobian.T / traders
+    marginal = spread + jacobian.T @ peak.point / traders + slope @ onto
+    inverse = _inverse(along @ slope @ along, _curvature(trader.auctions, slope))[0]
+    return jnp.clip(peak.point + onto - inverse @ marginal, trader.low, trader.high)
+
+
+def _rest(trader: Trader, reply: Reply, baseline: Cleared, traders: int) -> Rest:
+    auctions, peak, size = trader.auctions, reply.found.peak, len(trader.low)
+    summit, chart = peak.summit, peak.label
+    held = (summit.facet >= 0) & (summit.multiplier > 100 * trader.resolution.slope)
+    slope = summit.hessian
+    if traders > 1:
+        slope -= _spreads(trader, reply)[1].T * (1 - 1 / traders)
+    along, curvature = _along(reply, held), _curvature(auctions, slope)
+    holding = Holding(
+        facet=jnp.where(held, summit.facet, -1),
+        multiplier=jnp.where(held, summit.multiplier, 0.0),
+        norm=jnp.where(summit.facet < 2 * size, 1.0, chart.norms[summit.facet - 2 * size]),
+        ranks=chart.ranks,
+        curvature=curvature,
+    )
+    scale = regret_scale(auctions, reply.value, traders)
+    return Rest(
+        position=reply.position,
+        cleared=chart.cleared._replace(flow=auctions.flow(*chart.at(reply.position))),
+        baseline=baseline,
+        converged=summit.reached,
+        jump=reply.jump,
+        freedom=along @ _inverse(along @ slope @ along, curvature)[1],
+        holding=holding,
+        challenge=Challenge(reply.position / traders, reply.value, jnp.zeros(()), scale),
+        skipped=reply.found.memory.skipped,
+    )
+
+
+def _curvature(auctions: Auctions, slope: Array) -> Array:
+    return jnp.maximum(abs(slope).max(), 1e-3 * auctions.price / auctions.power)
+
+
+def _inverse(matrix: Array, size: Array) -> tuple[Array, Array]:
+    """The pseudo-inverse of a matrix with entries up to `size`, and its null space's projection."""
+    left, values, right = jnp.linalg.svd(matrix)
+    kept = values > RANK * size
+    return (right.T * jnp.where(kept, 1 / values, 0.0)) @ left.T, (right.T * ~kept) @ right
+
+
+def with_offers(trader: Trader, cost: Array, trading: Array | bool = True) -> Auctions:
+    """The auctions with price takers in them. The slope of their offers is arbitrary."""
+    auctions = trader.auctions
+    low, high = trader.low * trading, trader.high * trading
+    return auctions.with_price_takers(cost, auctions.price / auctions.power, low, high)
+
+
+def mispricing(trader: Trader, cost: Array, x: Array, dual: Array) -> Array:
+    """The price takers' marginal offers less the expected real-time prices. Affine."""
+    auctions = trader.auctions
+    expected = auctions.exposure.T @ dual[:, 1:] @ trader.preferences.probability
+    return cost + auctions.price / auctions.power * x[-len(cost) :, 0] - expected
+
+
+class _Offers(NamedTuple):
+    cost: Float[Array, " instruments"]
+    cleared: Cleared
+    error: Float[Array, " instruments"]
+    jacobian: Float[Array, "instruments instruments"]
+    moves: Float[Array, "instruments instruments"]
+
+
+def competitive(trader: Trader) -> Rest:
+    """Price takers offer day-ahead at the real-time price they expect, and clear like generators.
+
+    So they set the price where it would otherwise jump. Their offers follow their mispricing in
+    implicit Euler steps, which lengthen into Newton's method.
+    """
+    auctions, size = trader.auctions, len(trader.low)
+    identity = jnp.eye(size)
+
+    def largest(error: Array) -> Array:
+        return jnp.sqrt(error @ error) / auctions.price
+
+    def step(state: tuple) -> tuple:
+        count, length, now, baseline, _ = state
+        change = -jnp.linalg.solve(identity / length + now.jacobian, now.error)
+        cost = now.cost + change
+        offered = with_offers(trader, cost, count > 0)
+        cleared, stack = clearing.clear(offered, now.cleared.regime)
+        dearer = -jnp.eye(len(offered.kinked))[-size:]
+        slopes = clearing.slopes(offered, cleared.regime, stack, dearer, 0 * auctions.exposure.T)
+        error = mispricing(trader, cost, *cleared.flow[:2])
+        jacobian = jax.vmap(partial(mispricing, trader), out_axes=1)(identity, *slopes[:2])
+        tried = _Offers(cost, cleared, error, jacobian, slopes.x[:, -size:, 0].T)
+
+        before, after = largest(now.error), largest(error)
+        foreseen = largest(error - now.error - now.jacobian @ change) <= before / 2
+        good = cleared.ok & (foreseen | (after < before))
+        # The first clearing is without bids, and gives the prices that the first offers expect.
+        opening = tried._replace(cost=cost - error, error=0 * error)
+        now = _choose(count == 0, opening, _choose(good | (count == 1), tried, now))
+        exact = (after <= 1e-13) | ((after <= 1e-9) & (after > before / 2))
+        length = jnp.where(good, jnp.minimum(8 * length, 1e9), length / 4)
+        baseline = _choose(count == 0, cleared, baseline)
+        return count + 1, jnp.where(count < 2, 1.0, length), now, baseline, (count > 0) & good & exact
+
+    def unfinished(state: tuple) -> Array:
+        count, _, _, baseline, done = state
+        return (count < _MOST_OFFERS) & baseline.ok & ~done
+
+    zero = jnp.zeros(size)
+    blank = Cleared.blank(with_offers(trader, zero))
+    first = 0, jnp.ones(()), _Offers(zero, blank, zero, identity, identity), blank, jnp.array(False)
+    _, _, last, baseline, _ = jax.lax.while_loop(unfinished, step, first)
+    loose = last.moves @ _inverse(last.jacobian, jnp.maximum(abs(last.jacobian).max(), 1.0))[1]
+    return Rest(
+        position=last.cleared.flow.x[-size:, 0],
+        cleared=last.cleared,
+        baseline=baseline,
+        converged=last.cleared.ok & (largest(last.error) <= 1e-9),
+        freedom=loose * auctions.price / auctions.power,
+        cost=last.cost,
+    )
+
+
+def _choose(condition: Array, chosen: PyTree, other: PyTree) -> PyTree:
+    return jax.tree.map(partial(jnp.where, condition), chosen, other)

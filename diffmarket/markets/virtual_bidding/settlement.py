@@ -1,0 +1,140 @@
+"""Who pays and earns what. Day-ahead quantities settle day-ahead, and deviations in real time."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from diffmarket import grid as grids
+from diffmarket.engine.records import Quantity
+from diffmarket.grid import Grid, Network
+from diffmarket.grid.topology import apply, matrix
+from diffmarket.markets.virtual_bidding.auctions import Auctions
+from diffmarket.markets.virtual_bidding.risk import Preferences
+
+_SHARES = {
+    "consumer_surplus": "value of the load at the reservation price, less what it pays",
+    "producer_surplus": "generators' revenue less their cost",
+    "congestion_rent": "what the lines earn from price differences",
+    "welfare": "value of the load less the production cost",
+}
+OUTPUTS = {
+    "virtual_bid": Quantity("MW", (), "sum of the bids; positive is virtual supply"),
+    "trader_profit": Quantity("$/h", (), "expected profit of all traders"),
+    "trader_cvar": Quantity("$/h", (), "mean profit over the worst scenarios"),
+    "trader_objective": Quantity("$/h", (), "the mix of expected profit and CVaR"),
+    **{f"{name}_change": Quantity("$/h", (), "change from no bids") for name in _SHARES},
+    **{name: Quantity("$/h", (), meaning) for name, meaning in _SHARES.items()},
+    "production_cost": Quantity("$/h", (), "expected real-time cost, without constant terms"),
+    "bid": Quantity("MW", ("bus",), "net virtual supply, paths included"),
+    "price_day_ahead": Quantity("$/MWh", ("bus",), "day-ahead price"),
+    "price_real_time": Quantity("$/MWh", ("bus",), "expected real-time price"),
+    "spread": Quantity("$/MWh", ("bus",), "day-ahead less expected real-time price"),
+    "spread_without_bids": Quantity("$/MWh", ("bus",), "the spread if nobody bids"),
+    "consumer_surplus_change_by_bus": Quantity("$/h", ("bus",), "change from no bids"),
+    "producer_surplus_change_by_bus": Quantity("$/h", ("bus",), "change from no bids"),
+    "path_bid": Quantity("MW", ("path",), "up-to-congestion bid"),
+    "generation_day_ahead": Quantity("MW", ("generator",), "day-ahead schedule"),
+    "flow_day_ahead": Quantity("MW", ("line",), "flow from the first bus to the second"),
+}
+
+
+class Accounts(NamedTuple):
+    """The settlement of all auctions at one bid. Money is expected over the scenarios."""
+
+    price: Float[Array, "buses auctions"]
+    payment: Float[Array, " buses"]
+    producer_surplus: Float[Array, " buses"]
+    congestion_rent: Float[Array, ""]
+    production_cost: Float[Array, ""]
+    schedule: Float[Array, " generators"]
+    flow: Float[Array, " lines"]
+
+
+class Books(NamedTuple):
+    """What a settlement needs besides the solution. `loads` is buses × auctions."""
+
+    grid: Grid
+    network: Network
+    loads: Float[Array, "buses auctions"]
+    preferences: Preferences
+    reservation_price: Float[Array, ""]
+
+    @property
+    def demand(self) -> Array:
+        """Loads that are in service, with the shunts."""
+        layout = self.grid.layout
+        return (self.loads + layout.shunt[:, None]) * layout.bus_on[:, None]
+
+    def settled(self, price: Array, quantity: Array) -> Array:
+        """p q + E P (Q - q), for each row."""
+        deviation = price[:, 1:] * (quantity[:, 1:] - quantity[:, :1])
+        return price[:, 0] * quantity[:, 0] + deviation @ self.preferences.probability
+
+    def accounts(self, auctions: Auctions, x: Array, dual: Array) -> Accounts:
+        grid, layout = self.grid, self.grid.layout
+        segments, count = len(layout.segment_unit), layout.generators
+        rows = auctions.offers.matrix @ x + auctions.offers.offset
+        price, x = self.network.prices(dual), x[:segments]
+        output, flow = grids.outputs(grid, x), grids.flows(grid, rows, x)
+
+        haste = auctions.steepening[:segments] * jnp.maximum(x - x[:, :1], 0.0) ** 2
+        cost = grids.unit_costs(grid, x) + apply(layout.topology.segments, haste)
+        cost = cost[:, 1:] @ self.preferences.probability
+        revenue = self.settled(price[layout.unit_bus], output)
+        at = matrix(layout.unit_bus[:count], np.arange(count), 1, len(price), count)
+
+        rent = self.settled(price[layout.line_end] - price[layout.line_start], flow).sum()
+        if links := len(layout.dc_lines):
+            taken = slice(count, count + links)
+            delivered = layout.link_efficiency[:links, None] * output[taken]
+            rent += self.settled(price[layout.link_end[:links]], delivered).sum()
+            rent -= (revenue + cost)[taken].sum() + price[:, 0] @ layout.fixed_loss
+        return Accounts(
+            price=price,
+            payment=self.settled(price, self.demand),
+            producer_surplus=apply(at, (revenue - cost)[:count]),
+            congestion_rent=rent,
+            production_cost=cost.sum(),
+            schedule=output[:count, 0],
+            flow=flow[:, 0],
+        )
+
+    def outputs(self, bid: Array, now: Accounts, before: Accounts) -> dict[str, Array]:
+        """The outputs at a net bid by bus, given the accounts with it and without."""
+        preferences, priced = self.preferences, self.grid.layout.topology.priced
+        probability = preferences.probability
+        value = self.reservation_price * self.demand[:, 1:].sum(axis=0) @ probability
+        profits = bid @ (now.price[:, :1] - now.price[:, 1:])
+        prices = {
+            "price_day_ahead": now.price[:, 0],
+            "price_real_time": now.price[:, 1:] @ probability,
+            "spread": now.price[:, 0] - now.price[:, 1:] @ probability,
+            "spread_without_bids": before.price[:, 0] - before.price[:, 1:] @ probability,
+        }
+        consumers = before.payment - now.payment
+        producers = now.producer_surplus - before.producer_surplus
+        outputs = {name: jnp.where(priced, price, jnp.nan) for name, price in prices.items()} | {
+            "bid": bid,
+            "virtual_bid": bid.sum(),
+            "trader_profit": profits @ probability,
+            "consumer_surplus": value - now.payment.sum(),
+            "producer_surplus": now.producer_surplus.sum(),
+            "congestion_rent": now.congestion_rent,
+            "welfare": value - now.production_cost,
+            "production_cost": now.production_cost,
+            "consumer_surplus_change": consumers.sum(),
+            "producer_surplus_change": producers.sum(),
+            "congestion_rent_change": now.congestion_rent - before.congestion_rent,
+            "welfare_change": before.production_cost - now.production_cost,
+            "consumer_surplus_change_by_bus": consumers,
+            "producer_surplus_change_by_bus": producers,
+            "generation_day_ahead": now.schedule,
+            "flow_day_ahead": now.flow,
+        }
+        if preferences.risk is not None:
+            ranks = preferences.ranks(profits)
+            outputs["trader_cvar"] = profits @ preferences.tail(ranks)
+            outputs["trader_objective"] = profits @ preferences.weights(ranks)
+        return outputs

@@ -1,0 +1,166 @@
+"""One trader's problem: its objective piece by piece, and the search for its best reply.
+
+The variable is the total position of all traders, so that a piece is the same for each of them.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from diffmarket.markets.virtual_bidding import clearing
+from diffmarket.markets.virtual_bidding.auctions import Auctions, Regime, row_sides
+from diffmarket.markets.virtual_bidding.clearing import Cleared
+from diffmarket.markets.virtual_bidding.risk import Preferences, gaps
+from diffmarket.solvers import dispatch, piecewise
+from diffmarket.solvers.dispatch.stack import Flow
+
+# A slack that moves less than this over a typical load does not depend on the bid.
+_CONSTANT = 1e-10
+# Prices on the two sides of a facet that differ by more than this share have jumped.
+_JUMP = 1e-7
+# A bid on a jump stays this share of the load on the profitable side, so that it clears there.
+_CLEARANCE = 2e-9
+
+
+class Chart(NamedTuple):
+    """The auctions cleared at a probe, and all that is needed to extend that over its piece."""
+
+    probe: Float[Array, " instruments"]
+    cleared: Cleared
+    #: Segments and multipliers per MW of each instrument (first axis).
+    slopes: tuple[Array, Array]
+    ranks: Int[Array, " scenarios"]
+    #: The length of each facet's normal, which turns its slack into MW of position.
+    norms: Float[Array, " facets"]
+
+    def at(self, position: Array) -> tuple[Array, Array]:
+        step = position - self.probe
+        x, dual = (jnp.tensordot(step, slope, 1) for slope in self.slopes)
+        return self.cleared.flow.x + x, self.cleared.flow.dual + dual
+
+
+class Reply(NamedTuple):
+    """A search's best total position and the trader's objective there, with the search itself."""
+
+    position: Float[Array, " instruments"]
+    value: Float[Array, ""]
+    jump: Bool[Array, ""]
+    found: piecewise.Found
+
+
+class Memory(NamedTuple):
+    """The regime to start the next clearing from, and the bids that the solver gave up on."""
+
+    regime: Regime
+    skipped: Int[Array, ""]
+
+
+class Trader(NamedTuple):
+    """`low` and `high` bound the total position of all traders."""
+
+    auctions: Auctions
+    preferences: Preferences
+    low: Float[Array, " instruments"]
+    high: Float[Array, " instruments"]
+
+    @property
+    def resolution(self) -> piecewise.Resolution:
+        power, span = self.auctions.power, (self.high - self.low).max()
+        length = jnp.clip(1e-4 * span, 1e-8 * power, 1e-6 * power)
+        return piecewise.Resolution(length, 1e-11 * self.auctions.price)
+
+    @property
+    def walls(self) -> int:
+        """The day-ahead auction's facets, which come first. Only there can prices jump."""
+        return 2 * sum(self.auctions.offers.matrix.shape)
+
+    def blank(self) -> tuple[Chart, Memory]:
+        cleared, size = Cleared.blank(self.auctions), len(self.low)
+        ranks = self.preferences.ranks(self.preferences.probability)
+        x, dual = (jnp.zeros((size, *part.shape)) for part in cleared.flow[:2])
+        norms = jnp.zeros(self.walls * x.shape[-1] + len(ranks))
+        chart = Chart(jnp.zeros(size), cleared, (x, dual), ranks, norms)
+        return chart, Memory(cleared.regime, jnp.int32(0))
+
+    def best_reply(
+        self,
+        others: Array,
+        bounds: tuple[Array, Array],
+        start: Array,
+        memory: Memory,
+        width: int,
+        wide: Array | bool = True,
+    ) -> Reply:
+        """The best total within `bounds`, when the other traders hold `others` between them."""
+        found = piecewise.maximize(
+            lambda probe, memory: self._survey(others, probe, memory),
+            memory,
+            self.blank()[0],
+            walls=self.walls,
+            origin=others,
+            start=start,
+            bounds=bounds,
+            reach=self.auctions.power,
+            resolution=self.resolution,
+            width=width,
+            wide=wide,
+        )
+        peak, summit, offers = found.peak, found.peak.summit, self.auctions.offers
+        here, there = (chart.at(peak.point)[1][:, 0] for chart in (peak.label, found.beyond))
+        gap = (here - there) @ jnp.hstack([offers.matrix, self.auctions.exposure])
+        walls = piecewise.on_walls(summit, self.walls)
+        level = found.beyond.cleared.ok & (abs(gap).max() <= _JUMP * self.auctions.price)
+        jump = walls.any() & ~level
+        clearance = jnp.where(jump & walls, _CLEARANCE * self.auctions.power, 0.0)
+        position = jnp.clip(peak.point + summit.inverse @ clearance, *bounds)
+        return Reply(position, peak.value - summit.multiplier @ clearance, jump, found)
+
+    def _survey(
+        self, others: Array, probe: Array, memory: Memory
+    ) -> tuple[piecewise.Piece, Memory]:
+        auctions = self.auctions.with_positions(probe)
+        cleared, stack = clearing.clear(auctions, memory.regime)
+        regime, flow = cleared.regime, cleared.flow
+        still = jnp.zeros((len(probe), len(flow.x)))
+        slopes = clearing.slopes(auctions, regime, stack, still, auctions.exposure.T)
+
+        def slacks(position: Array, flow: Flow) -> Array:
+            return flattened(self.auctions.with_positions(position).slacks(regime, flow))
+
+        slack, normal = jax.vmap(
+            lambda *change: jax.jvp(slacks, (probe, flow), change), out_axes=(None, 0)
+        )(jnp.eye(len(probe)), slopes)
+
+        # Each scenario's profit is own · payoffs, and both factors are affine in the position.
+        own, payoffs = probe - others, auctions.payoffs(flow.dual)
+        moves = auctions.payoffs(slopes.dual)
+        profits = piecewise.Quadratic(
+            own @ payoffs, payoffs + (own[:, None] * moves).sum(1), moves + moves.swapaxes(0, 1)
+        )
+        ranks = self.preferences.ranks(profits.value)
+        weights = jnp.where(cleared.ok, self.preferences.weights(ranks), jnp.nan)
+        height = jax.tree.map(lambda part: part @ weights, profits)
+        order = jax.tree.map(lambda part: gaps(ranks, part) / money(auctions), profits)
+        facets, norms = piecewise.Facets(
+            jnp.append(slack, order.value),
+            jnp.hstack([normal, order.gradient]),
+            jnp.moveaxis(order.hessian, -1, 0),
+        ).normalised(_CONSTANT / auctions.power)
+
+        sides = row_sides(regime.active, len(flow.dual)) * (flow.dual != 0)
+        states = regime.active.side + 1 + 3 * (regime.above & auctions.kinked)
+        key = piecewise.fingerprint(states, sides[auctions.balances :] + 1, ranks + 1)
+        gave_up = ~cleared.ok & (cleared.failure.outcome != dispatch.INFEASIBLE)
+        chart = Chart(probe, cleared, slopes[:2], ranks, norms)
+        return piecewise.Piece(height, facets, key, chart), Memory(regime, memory.skipped + gave_up)
+
+
+def flattened(slacks: Array) -> Array:
+    """Every auction's slacks in one list, the day-ahead auction's first."""
+    return jnp.append(slacks[:, 0], slacks[:, 1:])
+
+
+def money(auctions: Auctions) -> Array:
+    return auctions.power * auctions.price

@@ -1,0 +1,314 @@
+"""Climbs from many seeds, each from piece to piece.
+
+A visit describes the piece around a probe and finds that piece's summit exactly. From a summit
+that beats its climb's best, the next probes are
+
+- a stride to the top of the same quadratic with only the walls in the way, which passes over many
+  small pieces at once and is shortened when it fails;
+- a door through each facet that holds the summit back.
+
+A climb ends when none of these is higher, or on joining an earlier climb. A last climb from the
+best point also tries the doors of the pieces that tie with it.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
+
+from diffmarket.solvers.piecewise.seeds import design
+from diffmarket.solvers.piecewise.summit import Facets, Quadratic, Resolution, Summit, climb
+
+_SEED, _STRIDE, _WALL, _SEAM = range(4)
+_REMEMBERED = 2048
+_SHORTENINGS = 2
+
+
+class Piece(NamedTuple):
+    """The function around a probe, exact inside normalised `facets`. NaN outside its domain.
+
+    The domain is convex. `key` tells pieces apart; `label` is the caller's own.
+    """
+
+    height: Quadratic
+    facets: Facets
+    key: UInt32[Array, ""]
+    label: PyTree
+
+
+class Peak(NamedTuple):
+    """The summit of the best piece. Its facets count the box's `2 n` first, then the piece's."""
+
+    point: Float[Array, " n"]
+    value: Float[Array, ""]
+    summit: Summit
+    label: PyTree
+
+
+class Found(NamedTuple):
+    """The best peak, and the labels of the pieces at the start and just beyond the peak's walls."""
+
+    peak: Peak
+    first: PyTree
+    beyond: PyTree
+    memory: PyTree
+    visits: Int[Array, ""]
+
+
+class _Route(NamedTuple):
+    """One climb: its best value, its next probe, and the doors it has yet to try."""
+
+    best: Float[Array, ""]
+    probe: Float[Array, " n"]
+    kind: Int[Array, ""]
+    base: Float[Array, " n"]  # where a probe that fails is drawn back to
+    retries: Int[Array, ""]
+    radius: Float[Array, ""]
+    doors: Float[Array, "capacity n"]
+    door_kinds: Int[Array, " capacity"]
+    opened: Int[Array, ""]
+    queued: Int[Array, ""]
+    visits: Int[Array, ""]
+
+
+class _Search(NamedTuple):
+    seed: Int[Array, ""]
+    route: _Route
+    peak: Peak
+    keys: UInt32[Array, " remembered"]
+    values: Float[Array, " remembered"]
+    visits: Int[Array, ""]
+    memory: PyTree
+    first: PyTree
+    latest: PyTree
+    finished: Bool[Array, ""]
+
+
+def fingerprint(*codes: Array) -> Array:
+    """A hash of arrays of integers from 0 to 7."""
+    flat = jnp.concatenate([code.ravel().astype(jnp.uint32) for code in codes])
+    mixed = (jnp.arange(len(flat), dtype=jnp.uint32) * 8 + flat + 1) * jnp.uint32(0x9E3779B1)
+    mixed = (mixed ^ (mixed >> 15)) * jnp.uint32(0x85EBCA6B)
+    return (mixed ^ (mixed >> 13)).sum(dtype=jnp.uint32)
+
+
+def maximize(
+    survey: Callable[[Array, PyTree], tuple[Piece, PyTree]],
+    memory: PyTree,
+    label: PyTree,
+    *,
+    walls: int,
+    origin: Array,
+    start: Array,
+    bounds: tuple[Array, Array],
+    reach: Array,
+    resolution: Resolution,
+    width: int = 1,
+    wide: Array | bool = True,
+) -> Found:
+    """The highest peak found within `bounds`.
+
+    `survey(probe, memory)` gives the piece at a probe and a new memory, to start its next call
+    from; `label` has the form of a piece's. The function may jump only at a piece's first `walls`
+    facets. `origin` is in the domain, and seeds lie within `reach` of it. The first climb is from
+    `start`, and is the only one unless `wide`. `peak.summit.reached` says if the search finished.
+    """
+    low, high = bounds
+    size = len(origin)
+    offsets, hops = map(jnp.asarray, design(size, width))
+    last = len(offsets)
+
+    def begin(seed: Array, peak: Peak) -> _Route:
+        near, far = jnp.maximum(low, origin - reach), jnp.minimum(high, origin + reach)
+        offset, hop = offsets[seed % last], hops[seed % last]
+        # Where the origin is a bound, offsets towards it fold into the other side.
+        fresh = jnp.where(
+            near == origin,
+            (far - origin) * jnp.where(offset < 0, -offset - 1 / last, offset),
+            offset * jnp.where(offset < 0, origin - near, far - origin),
+        )
+        best = _inside(peak.point, peak.summit, resolution)
+        probe = jnp.where(hop, best + offset * (far - near) / 2, origin + fresh)
+        probe = jnp.clip(jnp.where(seed == last, best, probe), low, high)
+        beyond = best - 2 * resolution.length * peak.summit.inverse @ on_walls(peak.summit, walls)
+        return _new_route(jnp.where(seed > last, beyond, probe), jnp.where(hop, best, origin))
+
+    def visit(search: _Search) -> _Search:
+        seed, route, peak = search.seed, search.route, search.peak
+        probe = route.probe
+        piece, memory = survey(probe, search.memory)
+        known = jnp.where(search.keys == piece.key, search.values, -jnp.inf).max()
+        exists = jnp.isfinite(piece.height.value)
+        radius = jnp.where(route.kind == _WALL, jnp.inf, route.radius)
+        box = low - route.probe, high - route.probe
+        new = exists & (known == -jnp.inf) & (seed <= last)
+        summit, stride = jax.lax.cond(
+            new,
+            lambda: _explore(piece, box, walls, radius, resolution),
+            lambda: (peak.summit, peak.summit),
+        )
+        point = jnp.clip(route.probe + summit.step, low, high)
+        value = jnp.where(new, piece.height.at(summit.step), -jnp.inf)
+        noise = 1e-11 * abs(value) + 0.01 * resolution.slope * abs(point - origin).sum()
+        noise = jnp.where(new, noise, 0.0)
+
+        repairs = summit.reached & ~peak.summit.reached & (value >= peak.value - 100 * noise)
+        record = (value > peak.value + noise) | (new & repairs)
+        peak = _choose(record, Peak(point, value, summit, piece.label), peak)
+        slot = search.visits % _REMEMBERED
+        keys = search.keys.at[slot].set(piece.key)
+        values = search.values.at[slot].set(value)
+
+        rises = value > route.best + noise
+        ties = new & (seed == last) & (value >= route.best - noise)
+        route = _with_doors(route, point, summit, rises, ties, walls, resolution)
+        best = jnp.where(rises, value, route.best)
+        promising = piece.height.at(stride.step) > jnp.maximum(best, value) + 10 * noise
+        strides = new & promising & (rises | (route.kind == _WALL))
+        target = _inside(route.probe + stride.step, stride, resolution)
+        route, more = _onward(
+            route._replace(best=best, radius=jnp.where(rises, 2 * radius, route.radius)),
+            retreats=jnp.where(route.kind == _SEED, ~exists, (route.kind == _STRIDE) & ~rises),
+            strides=strides,
+            stride=(target, point, jnp.where(rises, _SHORTENINGS, 0)),
+        )
+        route = route._replace(probe=jnp.clip(route.probe, low, high))
+
+        joins = exists & (known > best + 1e-9 * abs(known))
+        tired = route.visits > jnp.where(seed == last, 10, 1) * (40 + 15 * size)
+        # If even the origin is outside the domain, there is nothing to search.
+        empty = ~exists & (search.visits == 0) & (route.base == probe).all()
+        ends = ~more | joins | tired | empty | (seed > last)
+        following = jnp.where(peak.value == -jnp.inf, last + 2, seed + 1)
+        return _Search(
+            seed=jnp.where(ends, following, seed),
+            route=_choose(ends, begin(following, peak), route),
+            peak=peak,
+            keys=keys,
+            values=jnp.where(ends & (following == last), -jnp.inf, values),
+            visits=search.visits + 1,
+            memory=memory,
+            first=_choose(search.visits == 0, piece.label, search.first),
+            latest=piece.label,
+            finished=jnp.where(seed == last, ~tired, search.finished),
+        )
+
+    square = jnp.zeros((size, size))
+    nowhere = jnp.zeros(size)
+    summit = Summit(
+        nowhere, jnp.full(size, -1, int), nowhere, square, square, square, jnp.array(False)
+    )
+    search = _Search(
+        seed=jnp.where(wide, 0, last),
+        route=_new_route(start, origin),
+        peak=Peak(start, jnp.array(-jnp.inf, float), summit, label),
+        keys=jnp.zeros(_REMEMBERED, jnp.uint32),
+        values=jnp.full(_REMEMBERED, -jnp.inf, float),
+        visits=jnp.array(0, int),
+        memory=memory,
+        first=label,
+        latest=label,
+        finished=jnp.array(False),
+    )
+    search = jax.lax.while_loop(lambda search: search.seed <= last + 1, visit, search)
+    summit = search.peak.summit._replace(reached=search.peak.summit.reached & search.finished)
+    peak = search.peak._replace(summit=summit)
+    return Found(peak, search.first, search.latest, search.memory, search.visits)
+
+
+def on_walls(summit: Summit, walls: int) -> Array:
+    """Which of a summit's facets are walls."""
+    box = 2 * len(summit.facet)
+    return (summit.facet >= box) & (summit.facet < box + walls)
+
+
+def _choose(condition: Array, chosen: PyTree, other: PyTree) -> PyTree:
+    return jax.tree.map(partial(jnp.where, condition), chosen, other)
+
+
+def _new_route(probe: Array, base: Array) -> _Route:
+    capacity, zero = 3 * len(probe), jnp.array(0, int)
+    return _Route(
+        best=jnp.array(-jnp.inf, float),
+        probe=probe,
+        kind=jnp.array(_SEED, int),
+        base=base,
+        retries=jnp.array(20, int),
+        radius=jnp.array(jnp.inf, float),
+        doors=jnp.zeros((capacity, len(probe))),
+        door_kinds=jnp.zeros(capacity, int),
+        opened=zero,
+        queued=zero,
+        visits=zero,
+    )
+
+
+def _explore(
+    piece: Piece, box: tuple[Array, Array], walls: int, radius: Array, resolution: Resolution
+) -> tuple[Summit, Summit]:
+    """The piece's summit, and the top of its quadratic within `radius` of that and the walls."""
+    low, high = box
+    start = jnp.zeros_like(low)
+    summit = climb(piece.height, Facets.box(low, high).then(piece.facets), start, resolution)
+    near = Facets.box(
+        jnp.maximum(low, summit.step - radius), jnp.minimum(high, summit.step + radius)
+    )
+    return summit, climb(piece.height, near.then(piece.facets.first(walls)), summit.step, resolution)
+
+
+def _inside(point: Array, summit: Summit, resolution: Resolution) -> Array:
+    """A point just clear of a summit's facets, where there is no doubt which piece it is in."""
+    return point + resolution.length * summit.inverse.sum(axis=1)
+
+
+def _with_doors(
+    route: _Route,
+    point: Array,
+    summit: Summit,
+    rises: Array,
+    ties: Array,
+    walls: int,
+    resolution: Resolution,
+) -> _Route:
+    """A higher summit's doors replace the queue; those of one that ties join it, if they fit."""
+    size, capacity = len(point), len(route.doors)
+    doors = _inside(point, summit, resolution) - 2 * resolution.length * summit.inverse.T
+    kinds = jnp.where(on_walls(summit, walls), _WALL, _SEAM)
+    usable = (summit.facet >= 2 * size) & (rises | ties)
+    opened, queued = (jnp.where(rises, 0, count) for count in (route.opened, route.queued))
+    # The facet that holds the summit back hardest is tried first.
+    pull = jnp.where(usable, summit.multiplier, -jnp.inf)
+    earlier = jnp.tri(size, k=-1, dtype=bool)
+    rank = ((pull > pull[:, None]) | ((pull == pull[:, None]) & earlier)).sum(axis=1)
+    slots = jnp.where(usable, queued + rank, capacity)
+    return route._replace(
+        doors=route.doors.at[slots].set(doors, mode="drop"),
+        door_kinds=route.door_kinds.at[slots].set(kinds, mode="drop"),
+        opened=opened,
+        queued=jnp.minimum(queued + usable.sum(), capacity),
+    )
+
+
+def _onward(
+    route: _Route, retreats: Array, strides: Array, stride: tuple[Array, Array, Array]
+) -> tuple[_Route, Array]:
+    """The route at its next probe, if it has one: a retreat, a stride, or else the next door."""
+    shorter = (route.probe - route.base) * jnp.where(route.kind == _SEED, 0.6, 0.25)
+    failed = retreats & (route.kind == _STRIDE) & (route.retries > 0)
+    route = route._replace(
+        radius=jnp.where(failed, abs(shorter).max(), route.radius), visits=route.visits + 1
+    )
+    retreats &= route.retries > 0
+    target, base, retries = stride
+    door = route._replace(
+        probe=route.doors[route.opened],
+        kind=route.door_kinds[route.opened],
+        opened=route.opened + 1,
+    )
+    back = route._replace(probe=route.base + shorter, retries=route.retries - 1)
+    ahead = route._replace(probe=target, kind=jnp.array(_STRIDE, int), base=base, retries=retries)
+    more = retreats | strides | (route.opened < route.queued)
+    return _choose(retreats, back, _choose(strides, ahead, door)), more

@@ -116,7 +116,8 @@ class Auctions(eqx.Module):
         """Each segment's cost on its own side of the kink: C(y) + (k - 1) c2 (y - g)² above it."""
         extra = jnp.where(above, self.steepening, 0.0)
         return self.offers._replace(
-            linear=self.offers.linear - 2 * extra * schedule, quadratic=self.offers.quadratic + extra
+            linear=self.offers.linear - 2 * extra * schedule,
+            quadratic=self.offers.quadratic + extra,
         )
 
     def supply(self, price: Array, schedule: Array) -> Array:

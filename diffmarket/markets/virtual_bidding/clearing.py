@@ -133,7 +133,9 @@ def _check(auctions: Auctions, state: _Round) -> _Round:
     stack = Stack.of(programs.matrix, programs.quadratic, regime.active)
     flow, error = stack.evaluate(programs, auctions.power, auctions.price)
     # The kinks are where the programs put them, not at the schedule as evaluated again.
-    slacks = auctions.slacks(regime, flow._replace(x=jnp.where(auctions.day_ahead, schedule, flow.x)))
+    slacks = auctions.slacks(
+        regime, flow._replace(x=jnp.where(auctions.day_ahead, schedule, flow.x))
+    )
     error = jnp.maximum(error, -slacks.min(axis=0))
     wrong = ~state.searched & ~(stack.regular & (error <= _ROUNDING))
     disproved = state.searched & ~(error <= _ACCEPTED)

@@ -278,7 +278,13 @@ def competitive(trader: Trader) -> Rest:
         exact = (after <= 1e-13) | ((after <= 1e-9) & (after > before / 2))
         length = jnp.where(good, jnp.minimum(8 * length, 1e9), length / 4)
         baseline = _choose(count == 0, cleared, baseline)
-        return count + 1, jnp.where(count < 2, 1.0, length), now, baseline, (count > 0) & good & exact
+        return (
+            count + 1,
+            jnp.where(count < 2, 1.0, length),
+            now,
+            baseline,
+            (count > 0) & good & exact,
+        )
 
     def unfinished(state: tuple) -> Array:
         count, _, _, baseline, done = state

@@ -233,7 +233,9 @@ class VirtualBidding(GridMarket):
         outputs, position = self._outputs(model, now, before, point, position)
 
         injection = jnp.asarray(self._instruments.injection(self._layout))
-        marks = diagnosis.not_unique((now, point.cleared), (before, point.baseline), point, injection)
+        marks = diagnosis.not_unique(
+            (now, point.cleared), (before, point.baseline), point, injection
+        )
         if "path_bid" in marks:
             marks["path_bid"] = marks["path_bid"][len(self._instruments.buses) :]
         on_kink = point.holding is not None and (point.holding.facet >= 2 * len(position)).any()
@@ -329,7 +331,9 @@ class VirtualBidding(GridMarket):
         factor = self.real_time_slope_factor
         return _Model(
             Auctions.of(grid, network, loads, factor, injection, self._capacity),
-            Books(grid, network, loads, Preferences(probability, self.risk), self.reservation_price),
+            Books(
+                grid, network, loads, Preferences(probability, self.risk), self.reservation_price
+            ),
         )
 
     def _trader(self, model: _Model) -> Trader:
@@ -346,7 +350,9 @@ class VirtualBidding(GridMarket):
             x, dual = derivatives.solution(auctions, cleared)
             return model.books.accounts(auctions, x, dual), x[-len(rest.position) :, 0]
 
-        pair = jax.tree.map(lambda *both: jnp.stack(both), (now, rest.cleared), (before, rest.baseline))
+        pair = jax.tree.map(
+            lambda *both: jnp.stack(both), (now, rest.cleared), (before, rest.baseline)
+        )
         accounts, taken = jax.vmap(settled)(*pair)
         position = taken[0] if position is None else position
         bid = self._instruments.injection(self._layout) @ position

@@ -19,7 +19,9 @@ def player(traders: int) -> str:
 
 def as_replies(challenge: Challenge, traders: int) -> Replies:
     reply, payoff, gain, scale = challenge
-    return Replies((player(traders),), traders * reply, reply[None], payoff[None], gain[None], scale)
+    return Replies(
+        (player(traders),), traders * reply, reply[None], payoff[None], gain[None], scale
+    )
 
 
 def search(trader: Trader, total: Array, traders: int, width: int) -> Challenge:

@@ -111,7 +111,9 @@ class Stack(NamedTuple):
 
         def rough(state: tuple) -> Array:
             count, *_, error = state
-            return (count == 0) | (count < _MOST_REFINEMENTS) & jnp.any(self.regular & (error > _EXACT))
+            return (count == 0) | (count < _MOST_REFINEMENTS) & jnp.any(
+                self.regular & (error > _EXACT)
+            )
 
         x = at_bounds(program, active)
         flow = Flow(x, jnp.zeros_like(target), jnp.zeros_like(x), program.matrix @ x)

@@ -256,7 +256,9 @@ def _explore(
     near = Facets.box(
         jnp.maximum(low, summit.step - radius), jnp.minimum(high, summit.step + radius)
     )
-    return summit, climb(piece.height, near.then(piece.facets.first(walls)), summit.step, resolution)
+    return summit, climb(
+        piece.height, near.then(piece.facets.first(walls)), summit.step, resolution
+    )
 
 
 def _inside(point: Array, summit: Summit, resolution: Resolution) -> Array:

@@ -18,6 +18,7 @@ from diffmarket.io.results import read_results, write_results
 from diffmarket.io.study import read_study
 from diffmarket.markets import Flexible, Nodal, Renewables, TwoStage, VirtualBidding
 from diffmarket.markets.game import Game
+from diffmarket.report import plot, write_report
 
 __version__ = _version("diffmarket")
 
@@ -31,11 +32,13 @@ __all__ = [
     "VirtualBidding",
     "best_response",
     "clear",
+    "plot",
     "read_results",
     "read_study",
     "sensitivity",
     "solve",
     "spreads",
     "sweep",
+    "write_report",
     "write_results",
 ]

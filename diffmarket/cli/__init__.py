@@ -11,6 +11,7 @@ import typer
 
 from diffmarket import __version__
 from diffmarket.cli.example import example
+from diffmarket.cli.report import report
 from diffmarket.cli.sensitivity import sensitivity
 from diffmarket.cli.solve import solve
 from diffmarket.cli.spreads import spreads
@@ -32,6 +33,7 @@ for command in (
     sensitivity,
     sweep,
     spreads,
+    report,
 ):
     app.command()(command)
 

@@ -66,9 +66,13 @@ def require_results_path(path: str | os.PathLike[str]) -> Path:
     return path if store.is_store_path(path) and path.is_dir() else require_writable(path)
 
 
+def is_results_path(path: str | os.PathLike[str]) -> bool:
+    return Path(path).suffix.lower() in _FORMATS
+
+
 def _with_known_suffix(path: str | os.PathLike[str]) -> Path:
     path = Path(path)
-    if path.suffix.lower() not in _FORMATS:
+    if not is_results_path(path):
         raise InputError(f"{path}: a sweep's file must end in {', '.join(_FORMATS)}")
     return path
 

@@ -1,0 +1,52 @@
+"""Pictures of a study or a sweep: as Matplotlib figures, or as one HTML page."""
+
+import os
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from diffmarket.analysis.spreads import Spreads
+from diffmarket.errors import InputError
+from diffmarket.formats.atomic import replacing, require_writable
+from diffmarket.report.subject import Subject
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def plot(
+    subject: Any, kind: str | None = None, *, outputs: Sequence[str] | None = None
+) -> "Figure":
+    """One section of the report as a figure.
+
+    `subject` is a market, a result, a study, a sweep's dataset, the path of a study or of a saved
+    sweep, or what `spreads` returns. `kind` is "sweep", "prices", "payoffs", "gains" or
+    "elasticities": by default the first that the subject has. `outputs` chooses what is drawn
+    across a sweep, and whose elasticities are shown.
+    """
+    if isinstance(subject, Spreads):
+        from diffmarket.report.spreads import plot_spreads
+
+        if kind is not None or outputs is not None:
+            raise InputError("measured spreads have one plot, so they take no kind or outputs")
+        return plot_spreads(subject)
+    from diffmarket.report.drawing import as_figure
+    from diffmarket.report.sections import sections_of_kind
+
+    return as_figure(sections_of_kind(Subject.of(subject, outputs), kind))
+
+
+def write_report(
+    subject: Any,
+    path: str | os.PathLike[str],
+    *,
+    title: str | None = None,
+    outputs: Sequence[str] | None = None,
+) -> None:
+    """Write one HTML page that needs no other file and no network. See `plot` for the arguments."""
+    from diffmarket.report.page import render
+
+    if require_writable(path).suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{path}: a report's name must end in .html")
+    page = render(Subject.of(subject, outputs), title)
+    with replacing(path) as draft:
+        draft.write_text(page, encoding="utf-8", errors="replace")

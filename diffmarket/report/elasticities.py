@@ -1,0 +1,112 @@
+"""The parameters that matter most: exact for a market, and by differences across a saved sweep."""
+
+from functools import partial
+
+import jax
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from diffmarket.analysis.jacobians import outputs_and_jacobians
+from diffmarket.engine.market import Market
+from diffmarket.engine.parameters import Resolver, Slot
+from diffmarket.engine.solve import find
+from diffmarket.report import words
+from diffmarket.report.drawing import AMBER, BLUE, Section, bars
+from diffmarket.report.measures import Measure, headline
+from diffmarket.report.subject import Subject
+from diffmarket.report.views import Sweep
+
+#: For an output's entry, by title: its elasticity in each parameter.
+Table = dict[str, dict[str, float]]
+
+_MOST_OUTPUTS = 6
+_MOST_PARAMETERS = 7
+# Every entry of an output costs a backward pass.
+_MOST_ENTRIES = 32
+_NEGLIGIBLE = 1e-6
+_MEANING = "The change in an output, in percent of its size, when a parameter grows by 1%."
+
+
+def elasticities(subject: Subject) -> list[Section]:
+    usable = {
+        name: m
+        for name, m in subject.measures.items()
+        if 0 < len(m.labels) <= _MOST_ENTRIES and not m.is_zero and not name.startswith("d_")
+    }
+    single = {name: m for name, m in usable.items() if not m.dims}
+    chosen = [usable[name] for name in subject.chosen if name in usable]
+    measures = chosen if subject.chosen else headline(single or usable, _MOST_OUTPUTS)
+    if measures and subject.market is not None and subject.result is not None:
+        table = _exact(subject.market, measures)
+        caption = f"{_MEANING} These are exact derivatives through the equilibrium."
+        if subject.result.kink:
+            caption += " The market is at a kink, so they hold on one side only."
+        caption += " A parameter at zero has no elasticity."
+    elif measures and subject.sweep is not None:
+        table = _by_differences(Sweep.of(subject), measures)
+        caption = f"{_MEANING} These are medians of differences between neighbouring points."
+    else:
+        return []
+    panels = []
+    for title, found in table.items():
+        names = [name for name, value in found.items() if _NEGLIGIBLE < abs(value) < np.inf]
+        # Rounded, so that equal elasticities keep the market's order.
+        names = sorted(names, key=lambda name: -round(abs(found[name]), 9))[:_MOST_PARAMETERS]
+        if names:
+            values, show = np.array([found[k] for k in names]), partial(words.signed, digits=3)
+            panels.append(bars(title, "", "", names, values, (BLUE, AMBER), show))
+    panels = panels[: None if subject.chosen else _MOST_OUTPUTS]
+    return [Section("What matters most", caption, panels)] if panels else []
+
+
+def _exact(market: Market, measures: list[Measure]) -> Table:
+    resolver = Resolver(market)
+    leaves = {k: np.asarray(leaf) for k, (_, leaf) in resolver.book.leaves.items()}
+    leaves = {k: np.where(np.isfinite(x), x, 0.0) for k, x in leaves.items() if x.dtype == float}
+    leaves = {address: leaf for address, leaf in leaves.items() if leaf.any()}
+    names, slots = tuple(m.name for m in measures), tuple(map(resolver.slot, leaves))
+    jacobians = _jacobians(market, find(market).candidate.point, names, slots)
+    table: Table = {}
+    for measure, blocks in zip(measures, jacobians, strict=True):
+        for entry in np.flatnonzero(measure.value):
+            found = table.setdefault(_title(measure, entry), {})
+            for (address, leaf), block in zip(leaves.items(), blocks, strict=True):
+                slopes = np.reshape(np.asarray(block), (-1, leaf.size))[entry]
+                parts = np.where(leaf.ravel() != 0, slopes, 0.0) * leaf.ravel()
+                parts /= abs(measure.value[entry])
+                name = address.removeprefix("parameters.")
+                found[f"{name} (all)" if leaf.size > 1 else name] = parts.sum()
+                for i in (
+                    np.sort(np.argsort(-abs(parts))[:_MOST_PARAMETERS]) if leaf.size > 1 else ()
+                ):
+                    index = tuple(map(int, np.unravel_index(i, leaf.shape)))
+                    own = resolver.book.entry(address, index).removeprefix("parameters.")
+                    found[own] = parts[i]
+    return table
+
+
+# It runs once, so optimising it would take far longer than it saved.
+@partial(jax.jit, static_argnums=(2, 3), compiler_options={"xla_backend_optimization_level": 0})
+def _jacobians(
+    market: Market, point: PyTree, names: tuple[str, ...], slots: tuple[Slot, ...]
+) -> list[list[Array]]:
+    return outputs_and_jacobians(market, point, names, slots)[1]
+
+
+def _by_differences(sweep: Sweep, measures: list[Measure]) -> Table:
+    table: Table = {}
+    for scale in (scale for scale in sweep.scales if scale.is_real):
+        x = scale.places[scale.sampled]
+        for measure in measures:
+            y = sweep.sample(measure, scale)
+            with np.errstate(all="ignore"):
+                reach = ((x[1:] + x[:-1]) / np.diff(x))[:, None, None]
+                local = np.diff(y, axis=0) / abs(y[1:] + y[:-1]) * reach
+            for entry, values in enumerate(np.moveaxis(local, -1, 0)):
+                if len(known := values[np.isfinite(values)]):
+                    table.setdefault(_title(measure, entry), {})[scale.name] = np.median(known)
+    return table
+
+
+def _title(measure: Measure, entry: int) -> str:
+    return f"{words.title(measure.name)}: {measure.labels[entry]}".removesuffix(": ")

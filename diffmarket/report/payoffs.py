@@ -1,0 +1,66 @@
+"""Each player's payoff around its own bid."""
+
+from collections import Counter
+from functools import partial
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from diffmarket.engine.records import PayoffCurve
+from diffmarket.engine.solve import solve
+from diffmarket.report import words
+from diffmarket.report.drawing import BLUE, INK, Panel, Section, numbered
+from diffmarket.report.subject import Subject
+
+_MOST_CURVES = 12
+
+
+def payoffs(subject: Subject) -> list[Section]:
+    market, result = subject.market, subject.result
+    if market is None or result is None:
+        return []
+    caption = (
+        "Each player's payoff as its own bid moves and the others' stay. The dot is its bid: "
+        "at an equilibrium no point of the curve is higher."
+    )
+    if result.status == "deviation":
+        result = solve(market, verify=False)
+        caption += " These bids meet the first-order conditions, but they are no equilibrium."
+    curves = list(market.payoff_curves(result.bids)) if result.status.answered else []
+    curves = [curve for curve in curves if np.isfinite(curve.payoffs).any()]
+    if len(curves) > _MOST_CURVES:
+        caption += f" {_MOST_CURVES} of {len(curves):,} are shown."
+    panels = [
+        Panel(curve.player, "", f"bids {words.number(curve.chosen)}", partial(_draw, curve), 1.9)
+        for curve in _some_of_each_kind(curves)
+    ]
+    columns = 3 if len(panels) in (1, 2, 3, 5, 6, 9) else 4
+    return [Section("Would anyone bid differently?", caption, panels, columns)] if panels else []
+
+
+def _some_of_each_kind(curves: list[PayoffCurve]) -> list[PayoffCurve]:
+    seen: Counter[str] = Counter()
+    turns = []
+    for curve in curves:
+        turns.append(seen[curve.label])
+        seen[curve.label] += 1
+    return [curves[i] for i in sorted(np.argsort(turns, kind="stable")[:_MOST_CURVES])]
+
+
+def _draw(curve: PayoffCurve, axes: Axes) -> None:
+    known = np.flatnonzero(np.isfinite(curve.payoffs))
+    known = known[np.argsort(curve.choices[known])]
+    choices, values = curve.choices[known], curve.payoffs[known]
+    own = np.interp(curve.chosen, choices, values)
+    axes.plot(curve.choices, np.where(np.isfinite(curve.payoffs), curve.payoffs, np.nan), c=BLUE)
+    axes.axvline(curve.chosen, color=INK, linewidth=0.6, linestyle=":")
+    axes.plot(curve.chosen, own, "o", color=INK, markeredgecolor="white", markersize=7)
+    # A plunge at one end would flatten the peak, which is what the plot is for.
+    top, floor = values.max(), min(own, np.quantile(values, 0.12))
+    if top - floor > 1e-9 * abs(top):
+        axes.set_ylim(floor - 0.05 * (top - floor), top + 0.12 * (top - floor))
+    else:
+        axes.set_ylim(top - (0.05 * abs(top) or 1), top + (0.05 * abs(top) or 1))
+    axes.set(xlabel=curve.label, ylabel="payoff")
+    axes.grid(axis="y")
+    numbered(axes.xaxis, axes.yaxis, most=4)

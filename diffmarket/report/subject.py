@@ -1,0 +1,130 @@
+"""What a report is about: a solved market, a sweep, or both. Each part is computed when asked for."""
+
+import math
+import os
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from diffmarket.analysis.sweeps import sweep
+from diffmarket.engine.market import Market
+from diffmarket.engine.result import Result
+from diffmarket.engine.solve import prepared, solve
+from diffmarket.errors import InputError, unknown
+from diffmarket.formats.text import read_text
+from diffmarket.io.flat import sweep_dims
+from diffmarket.io.results import is_results_path, read_results
+from diffmarket.io.slabs import count_statuses
+from diffmarket.io.study import Study, read_study
+from diffmarket.report.measures import Measure, measures_of_result, measures_of_sweep
+
+# A study's sweep keeps an output of more entries only if it is asked for by name.
+_MOST_SWEPT_ENTRIES = 200
+
+
+@dataclass
+class Subject:
+    """`chosen` names the outputs that the user wants to see; if empty, the report chooses."""
+
+    title: str
+    summary: str = ""
+    market: Market | None = None
+    study: Study | None = None
+    given: Result | xr.Dataset | None = None
+    chosen: tuple[str, ...] = ()
+    progress: Callable[[int, int], None] | None = None
+
+    @classmethod
+    def of(cls, thing: Any, outputs: Sequence[str] | None = None) -> "Subject":
+        if isinstance(thing, cls):
+            return thing
+        subject = cls._read(thing)
+        subject.chosen = (outputs,) if isinstance(outputs, str) else tuple(outputs or ())
+        for name in subject.chosen:
+            if name not in (known := subject._output_names()):
+                raise unknown("output", name, known)
+        return subject
+
+    @classmethod
+    def _read(cls, thing: Any) -> "Subject":
+        if isinstance(thing, str | os.PathLike):
+            if is_results_path(thing):
+                return cls(Path(thing).name, given=read_results(thing))
+            thing = read_study(thing)
+        if isinstance(thing, Study):
+            return cls(thing.path.stem, _first_comment(thing.path), prepared(thing.market), thing)
+        if isinstance(thing, Market):
+            return cls(thing.study_name, market=prepared(thing))
+        if isinstance(thing, xr.Dataset):
+            sweep_dims(thing)
+            return cls(str(thing.attrs.get("market", "sweep")), given=thing)
+        if isinstance(thing, Result) and not thing.status.shape:
+            return cls(thing._legend.market, given=thing)
+        raise InputError(
+            "expected a market, one result, a study, a sweep or the path of either, not "
+            + ("a batch of results" if isinstance(thing, Result) else type(thing).__name__)
+        )
+
+    @cached_property
+    def result(self) -> Result | None:
+        if self.market is not None:
+            return solve(self.market)
+        return self.given if isinstance(self.given, Result) else None
+
+    @property
+    def answered(self) -> bool:
+        return self.result is not None and bool(self.result.status.answered)
+
+    @cached_property
+    def sweep(self) -> xr.Dataset | None:
+        study = self.study
+        if study is None or (not study.sweep and study.scenarios is None):
+            return self.given if isinstance(self.given, xr.Dataset) else None
+        axes = study.market.axes()
+        large = [
+            name
+            for name, output in study.market.outputs().items()
+            if math.prod(len(axes[dim].labels) for dim in output.dims) > _MOST_SWEPT_ENTRIES
+        ]
+        # Left open where it can be, since a swept choice may bring outputs of its own.
+        kept = [k for k in study.market.outputs() if k not in large or k in self.chosen]
+        return sweep(
+            study.market,
+            study.sweep,
+            scenarios=study.scenarios,
+            outputs=kept if large else None,
+            progress=self.progress,
+        )
+
+    @cached_property
+    def statuses(self) -> Counter[str]:
+        return Counter() if self.sweep is None else count_statuses(self.sweep)
+
+    @cached_property
+    def swept(self) -> dict[str, Measure]:
+        """Each output's mean and range over the sweep's answered points."""
+        return {} if self.sweep is None else measures_of_sweep(self.sweep)
+
+    @cached_property
+    def measures(self) -> dict[str, Measure]:
+        """The outputs of the solved market, or else those of a saved sweep."""
+        if self.result is None:
+            return self.swept
+        return measures_of_result(self.result) if self.answered else {}
+
+    def _output_names(self) -> list[str]:
+        if self.market is not None:
+            return list(self.market.outputs())
+        if isinstance(self.given, xr.Dataset):
+            return [str(name) for name in self.given.data_vars if name != "status"]
+        return list(self.given.outputs) if self.given is not None else []
+
+
+def _first_comment(path: Path) -> str:
+    first = read_text(path).lstrip().partition("\n")[0]
+    return first.lstrip("#").strip() if first.startswith("#") else ""

@@ -1,0 +1,141 @@
+"""A sweep cut down to what a plot can show, reading no more of it than that takes."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from diffmarket.analysis.scenarios import SCENARIO
+from diffmarket.engine.parameters import Resolver, get
+from diffmarket.engine.status import is_answer
+from diffmarket.io.flat import sweep_dims
+from diffmarket.io.slabs import slabs, status_codes
+from diffmarket.report.measures import Measure, read
+from diffmarket.report.subject import Subject
+
+#: The most cells along an axis of a plot, which bounds the size of the page.
+MOST_CELLS = 240
+_MOST_SAMPLES = 50_000
+
+
+class Scale(NamedTuple):
+    """One of a sweep's dimensions, in the order in which it is drawn.
+
+    `order` holds positions in the dataset; `labels` and `places`, where on the plot, follow it.
+    `own` is the study's own value, if it has one in range.
+    """
+
+    name: str
+    unit: str
+    order: np.ndarray
+    labels: np.ndarray
+    places: np.ndarray
+    is_real: bool
+    own: float | None = None
+
+    @property
+    def is_table(self) -> bool:
+        return self.name == SCENARIO
+
+    @property
+    def starts(self) -> np.ndarray:
+        """Where each cell begins in `order`."""
+        cells = min(len(self.order), MOST_CELLS)
+        return np.arange(cells) * len(self.order) // cells
+
+    @property
+    def sampled(self) -> np.ndarray:
+        """One point of each cell, the first and last of all among them."""
+        return np.linspace(0, len(self.order) - 1, len(self.starts)).round().astype(int)
+
+    @property
+    def sampled_labels(self) -> list[object]:
+        return self.labels[self.sampled].tolist()
+
+    @property
+    def held(self) -> int:
+        """Where the dimension stays while others move: near the study's value, or midway."""
+        if self.own is None:
+            return (len(self.order) - 1) // 2
+        return int(np.argmin(abs(self.places - self.own)))
+
+
+class Sweep(NamedTuple):
+    """A dataset, and the scales of those dimensions that have more than one value."""
+
+    results: xr.Dataset
+    scales: list[Scale]
+
+    @classmethod
+    def of(cls, subject: Subject) -> "Sweep":
+        assert subject.sweep is not None
+        results = subject.sweep
+        single = {dim: 0 for dim in sweep_dims(results) if results.sizes[dim] == 1}
+        results = results.isel(single)
+        resolver = Resolver(subject.market) if subject.market is not None else None
+        return cls(results, [_scale(results[dim], resolver) for dim in sweep_dims(results)])
+
+    def line(self, measure: Measure, scale: Scale) -> np.ndarray:
+        """Every value along one scale, the others held: (points, entries)."""
+        return self._take(measure, {scale.name: scale.order})
+
+    def plane(self, measure: Measure, rows: Scale, columns: Scale) -> np.ndarray:
+        """One point a cell, other scales held: (rows, columns, entries)."""
+        return self._take(measure, {s.name: s.order[s.sampled] for s in (rows, columns)})
+
+    def sample(self, measure: Measure, scale: Scale) -> np.ndarray:
+        """One scale's cells by an even sample of the rest: (cells, others, entries)."""
+        others = [other for other in self.scales if other is not scale]
+        room = max(1, _MOST_SAMPLES // len(scale.starts))
+        most = max(2, round(room ** (1 / max(1, len(others)))))
+        chosen = {scale.name: scale.order[scale.sampled]}
+        for other in others:
+            size = len(other.order)
+            chosen[other.name] = np.linspace(0, size - 1, min(size, most)).round().astype(int)
+        return self._take(measure, chosen).reshape(len(scale.starts), -1, len(measure.labels))
+
+    def failures(self, *scales: Scale) -> np.ndarray:
+        """For each cell, the code of a point in it that has no answer, or 0 if all have one."""
+        names = [scale.name for scale in scales]
+        status = self.results.status.isel(self._held(names))
+        cells = {
+            s.name: np.searchsorted(s.starts, np.argsort(s.order), "right") - 1 for s in scales
+        }
+        dims = list(map(str, status.dims))
+        found = np.zeros([cells[dim].max() + 1 for dim in dims], np.int8)
+        for slab in slabs(status, dims):
+            codes = status_codes(read(status, slab))
+            failed = np.nonzero(~is_answer(codes))
+            where = (cells[dim][slab[dim]][i] for dim, i in zip(dims, failed, strict=True))
+            found[tuple(where)] = codes[failed]
+        return found.transpose([dims.index(name) for name in names])
+
+    def _held(self, moving: list[str]) -> dict[str, int]:
+        return {s.name: int(s.order[s.held]) for s in self.scales if s.name not in moving}
+
+    def _take(self, measure: Measure, chosen: dict[str, np.ndarray]) -> np.ndarray:
+        variable = self.results[measure.name].isel(self._held(list(chosen)))
+        values = read(variable, chosen)
+        values = np.moveaxis(values, variable.get_axis_num(list(chosen)), range(len(chosen)))
+        values = values.reshape(*map(len, chosen.values()), math.prod(values.shape[len(chosen) :]))
+        return np.where(
+            abs(values) <= measure.noise, 0.0, np.where(np.isinf(values), np.nan, values)
+        )
+
+
+def _scale(coordinate: xr.DataArray, resolver: Resolver | None) -> Scale:
+    name, unit, labels = str(coordinate.name), coordinate.attrs.get("units", ""), coordinate.values
+    if name == SCENARIO or labels.dtype.kind not in "iuf" or not np.isfinite(labels).all():
+        order = np.arange(len(labels))
+        if labels.dtype.kind == "M":
+            labels = labels.astype("datetime64[m]")
+        return Scale(name, unit, order, labels, order.astype(float), False)
+    order = np.argsort(labels, kind="stable")
+    places, own = labels[order].astype(float), None
+    if resolver and (slot := resolver.find(name)) and not slot.shape:
+        value = float(get(resolver.market, slot))
+        own = value if places[0] <= value <= places[-1] else None
+    if places[0] == places[-1]:
+        return Scale(name, unit, order, labels, order.astype(float), False)
+    return Scale(name, unit, order, labels[order], places, True, own)

@@ -92,8 +92,8 @@ class Program:
         highs = highspy.Highs()
         highs.setOptionValue("output_flag", False)
         highs.setOptionValue("threads", 1)
-        # The default adds 1e-7 x^2 / 2 to the cost, which shows in prices.
-        highs.setOptionValue("qp_regularization_value", 0.0)
+        # The default adds 1e-7 x^2 / 2 to the cost, which shows in prices; with 0, solves fail.
+        highs.setOptionValue("qp_regularization_value", 1e-12)
         highs.setOptionValue("qp_allow_hot_start", True)
         highs.setOptionValue("qp_iteration_limit", 20 * sum(matrix.shape) + 1000)
         highs.passModel(model)
@@ -150,7 +150,7 @@ class DcOpf:
         tie = on & (reactance == 0)
         tie_flow = program.columns(-rating[tie], rating[tie])
         susceptance = np.divide(1, reactance, out=np.zeros(len(branch)), where=on & ~tie)
-        reach = np.where(tie, 0, rating) * np.where(tie, 1, np.abs(reactance))
+        reach = np.where(tie, 0, rating) * np.where(reactance == 0, 1, np.abs(reactance))
         low, high = np.maximum(low, shift - reach), np.minimum(high, shift + reach)
         limited = on & (np.isfinite(low) | np.isfinite(high))
         weight = np.where(tie, 1, np.abs(susceptance))[limited]

@@ -101,8 +101,8 @@ class Market(eqx.Module):
         """Solve the conditions from nothing, as reliably as possible."""
         raise NotImplementedError
 
-    def finds_on_host(self) -> bool:
-        """Whether `find` also takes NumPy leaves, so that a concrete market need not compile it."""
+    def runs_on_host(self) -> bool:
+        """Whether `find` and `settle` take NumPy leaves, so a concrete market compiles neither."""
         return False
 
     def settle(self, point: PyTree) -> Settlement:
@@ -156,6 +156,12 @@ class Market(eqx.Module):
         the same chunk. Each column has `size` entries on its first axis, not yet checked against
         the domain. Points left NOT_CONVERGED are solved again in the usual way.
         """
+        return None
+
+    def find_rows(
+        self, columns: Mapping[parameters.Slot, np.ndarray], size: int
+    ) -> tuple[PyTree, np.ndarray] | None:
+        """Like `solve_rows`, but only for `find`: the points, on a last axis, and their codes."""
         return None
 
     def chunk_size(self) -> int:

@@ -11,7 +11,7 @@ from diffmarket.engine import domain
 from diffmarket.engine.group import Group
 from diffmarket.engine.inputs import is_traced
 from diffmarket.engine.market import Market
-from diffmarket.engine.records import Candidate, Replies
+from diffmarket.engine.records import Candidate, Replies, Settlement
 from diffmarket.engine.result import Deviation, Legend, Outcome, Result
 from diffmarket.engine.status import Code, Status, is_answer
 from diffmarket.errors import InputError
@@ -77,7 +77,7 @@ def _frozen(tree: PyTree) -> PyTree:
 
 
 def find(market: Market) -> Verdict:
-    if is_traced(market) or not market.finds_on_host():
+    if is_traced(market) or not market.runs_on_host():
         return _find(market)
     with np.errstate(all="ignore"):
         return _find(market, domain.on_host(market).find())
@@ -119,16 +119,21 @@ def settle(market: Market, verdict: Verdict) -> Result:
     # Outside jit, so that concrete leaves, which may be large, stay shared under vmap.
     if is_traced(market):
         market = gate(market, is_answer(verdict.candidate.code))
-    result = _settle(market, verdict.candidate)
+    settlement = None
+    if market.runs_on_host() and not is_traced((market, verdict)):
+        with np.errstate(all="ignore"):
+            settlement = domain.on_host(market).settle(domain.on_host(verdict.candidate.point))
+    result = _settle(market, verdict.candidate, settlement)
     searched = {name: getattr(verdict, name) for name in ("regret", "deviation", "diagnostics")}
     return Result(**vars(result) | searched)
 
 
 @jax.jit
-def _settle(market: Market, candidate: Candidate) -> Result:
+def _settle(market: Market, candidate: Candidate, settlement: Settlement | None = None) -> Result:
     answered = is_answer(candidate.code)
-    # Batches the point whenever the gate has batched the market, as `implicit` needs.
-    settlement = market.settle(gate(candidate.point, answered))
+    if settlement is None:
+        # Batches the point whenever the gate has batched the market, as `implicit` needs.
+        settlement = market.settle(gate(candidate.point, answered))
     outputs = Group({name: settlement.outputs[name] for name in market.outputs()})
 
     def marks(flags: Any) -> Group:

@@ -71,7 +71,7 @@ class _Solver:
             quick = kernels.refine(batch, anchor, stride, self.capacity, self.lanes)
             found = self._redo_failures(columns, size, self._challenged(batch, *quick))
         else:
-            found = self._cold(batch)
+            found = self._own(batch, columns, size) or self._cold(batch)
         points, codes, regrets = found
         names = self.request.outputs
         settled = kernels.settle(batch, points, codes, names, self.wrt, self.lanes)
@@ -84,6 +84,13 @@ class _Solver:
             for parameter, jacobian in zip(self.request.wrt, own, strict=True)
         }
         return Rows(codes, regrets, dict(zip(names, outputs, strict=True)), derivatives)
+
+    def _own(self, batch: kernels.Batch, columns: Columns, size: int) -> PyTree:
+        def filled(x: np.ndarray) -> np.ndarray:
+            return np.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, self.capacity - size)], "edge")
+
+        found = self.market.find_rows(columns, size)
+        return found and self._challenged(batch, *jax.tree.map(filled, found))
 
     def _cold(self, batch: kernels.Batch) -> PyTree:
         return self._challenged(batch, *kernels.find(batch, self.capacity, self.slow_lanes))

@@ -18,6 +18,7 @@ from diffmarket.grid import Grid, Network, program
 from diffmarket.grid.dispatching import fixed_injection, offers, row_limits
 from diffmarket.grid.topology import matrix
 from diffmarket.markets.nodal.accounts import Accounts
+from diffmarket.markets.nodal.clearing import Point
 from diffmarket.solvers.dispatch import Outcome
 from diffmarket.solvers.dispatch.family import Family, Solved
 
@@ -70,6 +71,24 @@ def clear_batch(market: "Nodal", columns: Columns, size: int, request: Request) 
     return rows_of(code, outputs, request)
 
 
+def find_in_turn(market: "Nodal", columns: Columns, size: int) -> tuple[Point, np.ndarray]:
+    """Points that differ in anything, each found from the active set of the one before."""
+    rewired = any(slot.leaf == "lines.reactance" for slot in columns)
+    points, codes, start = [], np.empty(size, np.int8), None
+    with np.errstate(all="ignore"):
+        for index in range(size):
+            one = with_values(market, {s: x[index : index + 1] for s, x in columns.items()}, None)
+            if rewired or not index:
+                network = Network.of(one.grid)
+                effects = network.dense(network.layout.topology.injection)
+            point, code, _, _ = one.find_from(network, effects, start)
+            codes[index] = code if np.all(_in_domain(one)) else Code.INVALID
+            if codes[index] == Code.UNVERIFIED and one.scenarios is None:
+                start = point.active
+            points.append(point)
+    return jax.tree.map(lambda *leaves: np.stack(leaves, axis=-1), *points), codes
+
+
 def rows_of(code: np.ndarray, outputs: dict[str, np.ndarray], request: Request) -> Rows:
     """`code` says SOLVED for an answer, which is its name only if the sweep verifies."""
     answered = code == Code.SOLVED
@@ -78,21 +97,25 @@ def rows_of(code: np.ndarray, outputs: dict[str, np.ndarray], request: Request) 
     return Rows(code, np.where(answered & request.verify, 0.0, np.nan), outputs)
 
 
-def with_values(market: "Nodal", columns: Columns, size: int) -> "Nodal":
-    """The market with the points on a first axis of each leaf that is swept."""
+def with_values(market: "Nodal", columns: Columns, size: int | None) -> "Nodal":
+    """The market with the points on a first axis of each swept leaf; for `size` None, one point."""
     leaves, layout = jax.tree.flatten(market)
-    for position in {slot.position for slot in columns}:
-        leaves[position] = np.repeat(leaves[position][None], size, axis=0)
+    swept = {slot.position for slot in columns}
+    for position in swept:
+        leaves[position] = np.repeat(leaves[position][None], size or 1, axis=0)
     for slot, values in columns.items():
         spread = values.reshape(values.shape + (1,) * (1 + len(slot.shape) - values.ndim))
         leaves[slot.position][(slice(None), *slot.entry)] = spread
+    for position in swept if size is None else ():
+        leaves[position] = leaves[position][0, ...]
     return layout.unflatten(leaves)
 
 
 def _in_domain(market: "Nodal") -> Any:
     valid = np.True_
     for rule in domain.all_rules(market):
-        valid = valid & np.atleast_1d(rule.holds).all(axis=-1)
+        by_point = np.ndim(rule.holds) > 1 and rule.address != "scenarios"
+        valid = valid & np.all(rule.holds, axis=-1 if by_point else None)
     return valid
 
 

@@ -60,7 +60,9 @@ def differentiable(
 ) -> tuple[Array, Array, Array]:
     """The segments, the rows' values and their multipliers, moving as the active set dictates."""
     setting = _Setting(network, program(grid, network, load, dense=False), active)
-    x, dual = implicit(_conditions, solution, setting, _newton_step)
+    if namespace(grid, load, solution) is jnp:
+        solution = implicit(_conditions, solution, setting, _newton_step)
+    x, dual = solution
     rows = _carried(network, x) + setting.program.offset
     return x, rows, by_row(active, dual, len(rows))
 

@@ -1,16 +1,17 @@
 """The nodal market: its keys, its outputs and the steps of its solve."""
 
 from collections.abc import Callable, Mapping
+from operator import itemgetter
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from diffmarket.engine import inputs
 from diffmarket.engine.domain import on_host
+from diffmarket.engine.group import Group
 from diffmarket.engine.parameters import Slot
 from diffmarket.engine.records import Axis, Candidate, Quantity, Request, Rows, Settlement
 from diffmarket.engine.status import Code
@@ -24,6 +25,7 @@ from diffmarket.solvers.arrays import chain, namespace
 
 _TWO_REFERENCES = "An island has several reference buses: their fixed angles constrain its flows."
 _SCENARIOS_AT_ONCE = 16
+_WORTH_COMPILING = 2000
 # Points × buses in a chunk of a sweep.
 _CHUNK_ENTRIES = 2**22
 
@@ -99,25 +101,30 @@ class Nodal(GridMarket):
         return "The problem is convex, and its optimality conditions hold on every line and unit."
 
     def find(self) -> Candidate:
-        grid, xp = self.grid, namespace(self)
-        network = Network.of(grid)
-        base = program(grid, network, self._load(None))
-        if self.scenarios is None:
-            point, (code, reason, *detail) = clear(network, base, self.capacity)
-            return Candidate(point, code, reason, tuple(detail))
+        network = Network.of(self.grid)
+        return self.find_from(network, program(self.grid, network, self._load(None)).matrix, None)
 
-        def step(start: dispatch.ActiveSet, row: Array) -> tuple[dispatch.ActiveSet, PyTree]:
-            offset = program(grid, network, self._load(row), dense=False).offset
-            point, told = clear(network, base._replace(offset=offset), self.capacity, start)
+    def find_from(
+        self, network: Network, matrix: Array, start: dispatch.ActiveSet | None
+    ) -> Candidate:
+        """`find`, given what depends on the reactances alone, and a neighbour's active set."""
+        grid, xp, capacity = self.grid, namespace(self), self.capacity
+
+        def step(start: Any, row: Array | None) -> tuple[dispatch.ActiveSet, PyTree]:
+            problem = program(grid, network, self._load(row), dense=False)._replace(matrix=matrix)
+            point, told = clear(network, problem, capacity, start)
             return point.active, (point, told)
 
-        nothing = dispatch.ActiveSet.unusable(len(base.linear), self.capacity)
-        point, told = chain(step, nothing, self.scenarios, xp)
+        if self.scenarios is None:
+            point, (code, reason, *detail) = step(start, None)[1]
+            return Candidate(point, code, reason, tuple(detail))
+        start = start or dispatch.ActiveSet.unusable(matrix.shape[1], capacity)
+        point, told = chain(step, start, self.scenarios, xp)
         worst = xp.argmax(2 * (told.code == Code.INFEASIBLE) + (told.code != Code.UNVERIFIED))
         code, reason, *detail = (field[worst] for field in told)
         return Candidate(point, code, reason + len(self.reasons) // 2, (*detail, worst + 1))
 
-    def finds_on_host(self) -> bool:
+    def runs_on_host(self) -> bool:
         return True
 
     def challenge(self, point: PyTree) -> None:
@@ -132,13 +139,12 @@ class Nodal(GridMarket):
             accounts = Cleared(grid, load, network.prices(dual), x, rows, dual)
             return {name: getattr(accounts, name) for name in self.outputs()}
 
-        marks = jax.tree.map(jnp.any, point.marks)
-        prices = dict.fromkeys(("price", "price_congestion"), marks.price)
+        marks = jax.tree.map(namespace(point).any, point.marks)
+        free = {name: getattr(marks, name) for name in ("shadow_price", "dispatch", "flow")}
         return Settlement(
             self._mean(outputs, point),
-            not_unique=prices
-            | {k: getattr(marks, k) for k in ("shadow_price", "dispatch", "flow")},
-            notes={_TWO_REFERENCES: True} if len(self._layout.topology.pinned) else {},
+            not_unique=Group(price=marks.price, price_congestion=marks.price, **free),
+            notes=Group({_TWO_REFERENCES: True} if len(self._layout.topology.pinned) else {}),
             kink=marks.kink,
         )
 
@@ -159,6 +165,14 @@ class Nodal(GridMarket):
             return batch.clear_batch(on_host(self), columns, size, request)
         return None
 
+    def find_rows(
+        self, columns: Mapping[Slot, np.ndarray], size: int
+    ) -> tuple[Point, np.ndarray] | None:
+        # Small grids are quicker side by side in compiled code, once that repays compiling it.
+        if self.lanes() > 1 and size > _WORTH_COMPILING:
+            return None
+        return batch.find_in_turn(on_host(self), columns, size)
+
     @property
     def capacity(self) -> int:
         """The slots of an active set."""
@@ -178,6 +192,12 @@ class Nodal(GridMarket):
     def _mean(self, function: Callable[[Any, Point], PyTree], point: Point) -> PyTree:
         if self.scenarios is None:
             return function(None, point)
+        if namespace(self, point) is np:
+            totals = None
+            for i, row in enumerate(self.scenarios):
+                values = function(row, jax.tree.map(itemgetter(i), point))
+                totals = values if totals is None else jax.tree.map(np.add, totals, values)
+            return jax.tree.map(lambda total: total / len(self.scenarios), totals)
         # Recomputing each scenario's factors on the way back bounds the memory of a gradient.
         each = jax.checkpoint(lambda pair: function(*pair))
         size = len(self.scenarios)

@@ -38,7 +38,7 @@ UNANSWERED = {
     "invalid": "#dccfc4",
     "missing": "#ff8f8f",
 }
-HATCH = {"hatch": "////", "edgecolor": "#7c8792", "linewidth": 0}
+HATCH = {"hatch": "////", "edgecolor": MUTED, "linewidth": 0}
 
 _PAGE_INCHES = 11.4
 _MOST_BARS = 12
@@ -55,7 +55,7 @@ _STYLE = {
     "axes.titlesize": 9.5,
     "axes.titleweight": "bold",
     "grid.color": FAINT,
-    "hatch.linewidth": 0.5,
+    "hatch.linewidth": 0.6,
     "legend.frameon": False,
     "legend.fontsize": 8,
     "lines.linewidth": 1.8,
@@ -156,6 +156,11 @@ def bars(
         axes.spines[:].set_visible(False)
 
     return Panel(title, unit, note, draw, 0.2 + 0.25 * max(1, len(kept)))
+
+
+def columns_for(panels: Sequence[Panel]) -> int:
+    """Bars read better wide, where that leaves no more gaps."""
+    return 2 if len(panels) in (1, 2, 4) else 3
 
 
 def as_svg(panel: Panel, columns: int) -> str:

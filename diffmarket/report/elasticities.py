@@ -11,7 +11,7 @@ from diffmarket.engine.market import Market
 from diffmarket.engine.parameters import Resolver, Slot
 from diffmarket.engine.solve import find
 from diffmarket.report import words
-from diffmarket.report.drawing import AMBER, BLUE, Section, bars
+from diffmarket.report.drawing import AMBER, BLUE, Section, bars, columns_for
 from diffmarket.report.measures import Measure, headline
 from diffmarket.report.subject import Subject
 from diffmarket.report.views import Sweep
@@ -56,7 +56,7 @@ def elasticities(subject: Subject) -> list[Section]:
             values, show = np.array([found[k] for k in names]), partial(words.signed, digits=3)
             panels.append(bars(title, "", "", names, values, (BLUE, AMBER), show))
     panels = panels[: None if subject.chosen else _MOST_OUTPUTS]
-    return [Section("What matters most", caption, panels)] if panels else []
+    return [Section("What matters most", caption, panels, columns_for(panels))] if panels else []
 
 
 def _exact(market: Market, measures: list[Measure]) -> Table:

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from diffmarket.report import words
-from diffmarket.report.drawing import GAIN, LOSS, Panel, Section, bars
+from diffmarket.report.drawing import GAIN, LOSS, Panel, Section, bars, columns_for
 from diffmarket.report.measures import Measure
 from diffmarket.report.subject import Subject
 from diffmarket.report.views import Scale, Sweep
@@ -29,14 +29,17 @@ def gains(subject: Subject) -> list[Section]:
             note = m.meaning if m.meaning not in ("", m.name) else "by participant"
             colours = (LOSS, GAIN) if m.name == "payment" else (GAIN, LOSS)
             panels.append(bars(words.title(m.name), m.unit, note, m.labels, m.value, colours))
+        elif m.name == "price_congestion":
+            note = "added to the price: loads there lose by it, and generators gain"
+            panels.append(bars("Congestion", m.unit, note, m.labels, m.value, (LOSS, GAIN)))
     caption = "Green is money received or saved, and red is money paid or lost."
     if subject.result is None:
         caption += " Levels are means over the points with an answer."
     moves = _along_the_sweep(subject)
     along = "The change from one end of an axis to the other, as a mean over any other axes."
     sections = [
-        Section("Who gains and who loses", caption, panels, 2 if len(panels) in (1, 2, 4) else 3),
-        Section("Who gains along the sweep", along, moves, 3 if len(moves) == 3 else 2),
+        Section("Who gains and who loses", caption, panels, columns_for(panels)),
+        Section("Who gains along the sweep", along, moves, columns_for(moves)),
     ]
     return [section for section in sections if section.panels]
 

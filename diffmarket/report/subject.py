@@ -1,4 +1,4 @@
-"""What a report is about: a solved market, a sweep, or both. Each part is computed when asked for."""
+"""What a report is about: a market, a sweep, or both. Each part is computed when asked for."""
 
 import math
 import os

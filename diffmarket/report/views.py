@@ -39,6 +39,13 @@ class Scale(NamedTuple):
         return self.name == SCENARIO
 
     @property
+    def is_logarithmic(self) -> bool:
+        """Whether the values grow by ratios, over two decades or more."""
+        if not self.is_real or not 0 < 100 * self.places[0] <= self.places[-1]:
+            return False
+        return len(self.places) > 2 and bool(np.median(self.places) < 0.2 * self.places[-1])
+
+    @property
     def starts(self) -> np.ndarray:
         """Where each cell begins in `order`."""
         cells = min(len(self.order), MOST_CELLS)
@@ -126,7 +133,10 @@ class Sweep(NamedTuple):
 
 def _scale(coordinate: xr.DataArray, resolver: Resolver | None) -> Scale:
     name, unit, labels = str(coordinate.name), coordinate.attrs.get("units", ""), coordinate.values
-    if name == SCENARIO or labels.dtype.kind not in "iuf" or not np.isfinite(labels).all():
+    # An axis whose values are whole lists is labelled by position, and has no unit.
+    counted = labels.dtype.kind == "i" and "units" not in coordinate.attrs
+    numeric = labels.dtype.kind in "iuf" and not counted and np.isfinite(labels).all()
+    if name == SCENARIO or not numeric:
         order = np.arange(len(labels))
         if labels.dtype.kind == "M":
             labels = labels.astype("datetime64[m]")

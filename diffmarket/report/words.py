@@ -1,8 +1,10 @@
 """Numbers and names as people read them."""
 
 import math
+import re
 
-_LONGEST_NAME = 26
+_LONGEST_NAME = 32
+_NO_SECONDS = re.compile(r"(?<=\d{4}-\d\d-\d\d[ T])(\d\d:\d\d):00(\.0+)?")
 
 
 def number(value: float, digits: int = 4) -> str:
@@ -23,7 +25,8 @@ def span(low: float, high: float) -> str:
 
 
 def label(value: object) -> str:
-    return number(value) if isinstance(value, float) else str(value)
+    """A coordinate's value. A time loses the seconds that it does not have."""
+    return number(value) if isinstance(value, float) else _NO_SECONDS.sub(r"\1", str(value))
 
 
 def title(name: str) -> str:

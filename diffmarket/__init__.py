@@ -9,6 +9,8 @@ import jax as _jax
 
 _jax.config.update("jax_enable_x64", True)
 
+from diffmarket.analysis.calibration import calibrate
+from diffmarket.analysis.design import optimize
 from diffmarket.analysis.sensitivity import sensitivity
 from diffmarket.analysis.spreads import spreads
 from diffmarket.analysis.sweeps import sweep
@@ -31,7 +33,9 @@ __all__ = [
     "TwoStage",
     "VirtualBidding",
     "best_response",
+    "calibrate",
     "clear",
+    "optimize",
     "plot",
     "read_results",
     "read_study",

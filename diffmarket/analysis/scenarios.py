@@ -94,6 +94,8 @@ def read_scenarios(market: Market, source: Any, skip: frozenset[str] = frozenset
 
     A column headed `scenario`, or else a DataFrame's index, labels the rows.
     """
+    if isinstance(source, Scenarios):
+        return source
     table = source if hasattr(source, "numbers") else open_table(source)
     resolver = Resolver(market)
     index = getattr(table, "index", None)

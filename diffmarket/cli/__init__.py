@@ -10,7 +10,9 @@ import platformdirs
 import typer
 
 from diffmarket import __version__
+from diffmarket.cli.calibrate import calibrate
 from diffmarket.cli.example import example
+from diffmarket.cli.optimize import optimize
 from diffmarket.cli.report import report
 from diffmarket.cli.sensitivity import sensitivity
 from diffmarket.cli.solve import solve
@@ -32,6 +34,8 @@ for command in (
     solve,
     sensitivity,
     sweep,
+    optimize,
+    calibrate,
     spreads,
     report,
 ):

@@ -102,11 +102,12 @@ class PayoffCurve(NamedTuple):
 
 @dataclass(frozen=True)
 class Request:
-    """What a sweep asks of each point."""
+    """What a sweep asks of each point. Many small calls give `most_points`, to shrink buffers."""
 
     outputs: tuple[str, ...]
     wrt: tuple[str, ...] = ()
     verify: bool = True
+    most_points: int | None = None
 
 
 @dataclass

@@ -50,6 +50,11 @@ def best_response(market: Market, bids: Any) -> Replies:
     return _respond(*_frozen((market, market.read_bids(bids))))
 
 
+def outcome(market: Market, outputs: Any) -> Outcome:
+    """A market's outputs, given by name, as attributes."""
+    return Outcome(Group({name: outputs[name] for name in market.outputs()}), None, _legend(market))
+
+
 def prepared(market: M) -> M:
     """The market with float64 leaves, so that a Python number put in one compiles nothing new."""
     if not isinstance(market, Market):

@@ -100,7 +100,7 @@ def on_bounds(x: Vector, side: Vector, box: Box) -> Vector:
 
 
 def active_step(jacobian: Matrix, rhs: Vector, side: Vector, size: Vector) -> Vector:
-    """Solve the linear system, rows equilibrated, in which a pinned variable's step is its `rhs`."""
+    """Solve the linear system, rows scaled, in which a pinned variable's step is its `rhs`."""
     identity = np.eye(len(rhs))
     matrix = jnp.where(side[:, None] == 0, jacobian, identity)
     reach = jax.lax.stop_gradient(_reach(matrix, size))

@@ -47,6 +47,7 @@ class _Solver:
         most = _BUFFER_BYTES // (
             8 * (1 + entries) * (1 + sum(math.prod(s.shape) for s in self.wrt))
         )
+        most = min(most, request.most_points or most)
         self.lanes = max(1, min(market.lanes(), most))
         blocks = min(-(-market.chunk_size() // self.lanes), most // self.lanes)
         self.capacity = self.lanes * max(1, blocks)

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from diffmarket.solvers.fusion import stored
 from diffmarket.solvers.implicit import implicit
 from diffmarket.solvers.linear import solve_small
 
@@ -54,13 +55,13 @@ def _solve(conditions: Conditions, point: Point, parameters: PyTree, target: Poi
         return jax.jvp(moved, (unknowns[position],), (jnp.ones_like(unknowns[position]),))[1]
 
     (diagonal, border), *columns = map(column, range(len(unknowns)))
-    inverse = 1 / diagonal
-    pulls = [own * inverse for own, _ in columns]
-    alone = target.own * inverse
+    # Stored, because XLA would compute each of these again inside everything that uses it.
+    inverse, border = 1 / diagonal, stored(border)
+    pulls, alone = stored(([own * inverse for own, _ in columns], target.own * inverse))
     matrix = [
         [(terms[k] - edge * pull).sum(0) for (_, terms), pull in zip(columns, pulls, strict=True)]
         for k, edge in enumerate(border)
     ]
     rest = [b - (edge * alone).sum(0) for b, edge in zip(target.shared, border, strict=True)]
-    shared = solve_small(matrix, rest)
+    shared = stored(solve_small(matrix, rest))
     return Point((*shared,), alone - sum(pull * x for pull, x in zip(pulls, shared, strict=True)))

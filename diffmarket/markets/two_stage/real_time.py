@@ -1,8 +1,11 @@
 """The real-time equilibrium of strategic firms, at any day-ahead positions."""
 
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
 from diffmarket.markets.two_stage.setting import Setting
@@ -12,11 +15,12 @@ from diffmarket.solvers.roots import increasing_root
 _LAST_STEP = 1e-9
 
 
+@jax.custom_jvp
 def shares(cost: Array, entry: Any, shortfall: Any, price: Array) -> tuple[Array, Array]:
     """Each slope bidder's share of real-time sales, and how much it yields to a dearer margin.
 
-    A firm sells once the price passes `entry`, the charge plus its marginal cost day-ahead. Its share
-    then solves price·(1 − 2·share)/(1 − share) = entry + cost·shortfall·share. The second number is
+    A firm sells once the price passes `entry`, the charge plus its marginal cost day-ahead. Its
+    share then solves price·discount(share) = entry + cost·shortfall·share. The second number is
     −∂share/∂entry, which jumps to zero for a firm that stays out.
     """
     active = price > entry
@@ -24,12 +28,26 @@ def shares(cost: Array, entry: Any, shortfall: Any, price: Array) -> tuple[Array
     middle = cost * shortfall + price + margin
     root = jnp.sqrt(middle**2 - 4 * cost * shortfall * margin)
     share = 2 * margin / (middle + root)
-    return share, jnp.where(active, (1 - share) / root, 0.0)
+    return share, jnp.where(active, 1 - share, 0.0) / root
+
+
+@partial(shares.defjvp, symbolic_zeros=True)
+def _shares_jvp(primals: Any, tangents: Any) -> Any:
+    """The same equation differentiated, which needs no further roots or divisions."""
+    cost, _, shortfall, price = primals
+    d_cost, d_entry, d_shortfall, d_price = (
+        0.0 if isinstance(tangent, SymbolicZero) else tangent for tangent in tangents
+    )
+    share, give = shares(*primals)
+    rest, d_slope = 1 / (1 - share), d_cost * shortfall + cost * d_shortfall
+    d_share = give * (discount(share) * d_price - d_entry - share * d_slope)
+    d_give = -(give**2) * (rest**2 * (d_price + 2 * price * rest * d_share) + d_slope)
+    return (share, give), (d_share, d_give)
 
 
 def discount(share: Array) -> Array:
     """Marginal revenue over price, for a slope bidder with this share of an auction."""
-    return (1 - 2 * share) / (1 - share)
+    return 2 - 1 / (1 - share)
 
 
 def slope_price(cost: Array, entry: Any, shortfall: Any, start: Any = None) -> Array:

@@ -20,6 +20,7 @@ from diffmarket.markets.two_stage.real_time import discount, shares, slope_price
 from diffmarket.markets.two_stage.setting import Setting
 from diffmarket.solvers import aggregative
 from diffmarket.solvers.aggregative import Point, Shared
+from diffmarket.solvers.fusion import stored
 from diffmarket.solvers.stepping import Proposal, full_steps
 
 # The relative length of Newton's last step. The error after it is about its square.
@@ -49,30 +50,31 @@ def _conditions(
     """Each firm's day-ahead condition, and the sums that vanish in equilibrium."""
     shortfall, later, price, *foreseen = shared
     cost, firms, bought = market.cost, len(sold), 1 - shortfall
-    charge = market.spot_charge * shortfall / 2
-    share, give = shares(cost, charge + cost * sold, shortfall, later)
-    response, added = discount(share) * give, shortfall * share
+    charge, committed = market.spot_charge * shortfall / 2, cost * sold
+    share, give = stored(shares(cost, charge + committed, shortfall, later))
+    response, added = stored(discount(share) * give), shortfall * share
     # The loads' conditions, summed, and multiplied by the total response to make one sum of them.
     pressure = (buyers + 1) * price - buyers * (later + charge) - charge
-    loads = response * pressure + give * (cost * (sold * (shortfall / bought) - added) - charge)
+    loads = response * pressure + give * (committed * (1 / bought - 1) - cost * added - charge)
     sums = [sold - bought / firms, share - 1 / firms, loads]
     if rule == "mitigated":
         return price - market.estimated_cost * sold, (*sums,)
 
-    marginal_cost, rivals = cost * (sold + added), 1 / (bought - sold)
+    marginal_cost, rivals = committed + cost * added, 1 / (bought - sold)
     if rule == "mirror":
         spillover = cost * added / discount(share)
     else:
         # `per_share` is the rise in the real-time price that wins back one unit of lost share, and
         # `by_rivals` its fall when all day-ahead sales shrink in proportion.
         per_share, by_rivals = foreseen
-        sums += [response * per_share - 1 / firms, give * cost * sold - response * by_rivals]
+        sums += [response * per_share - 1 / firms, give * committed - response * by_rivals]
         effect = (cost * give * (bought * per_share) - by_rivals) * rivals
-        margin = later - charge - marginal_cost
+        margin = stored(later - charge - marginal_cost)
         spillover = added * effect + margin * shortfall * (response * effect - give * cost)
     marginal_profit = price * (1 - sold * rivals) - marginal_cost + spillover
     # A dear firm may sell nothing day-ahead, where its marginal profit is negative.
-    return jnp.maximum(marginal_profit, -cost * sold), (*sums,)
+    idle = stored(jax.lax.stop_gradient(marginal_profit)) < -committed
+    return jnp.where(idle, -committed, marginal_profit), (*sums,)
 
 
 def _system(market: Setting) -> aggregative.Conditions:

@@ -1,13 +1,17 @@
 """Settings and fixtures for the whole suite."""
 
 import os
+from importlib.metadata import version
 from pathlib import Path
 
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
-# The suite's time is nearly all compilation, which XLA's optimiser doubles.
+# The suite's time is nearly all compilation, which XLA's optimiser and its newer code generator
+# each double. XLA aborts on a flag that it does not know, hence the version.
+if version("jaxlib").startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 jax.config.update("jax_disable_most_optimizations", True)
 
 settings.register_profile(

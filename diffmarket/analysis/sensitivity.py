@@ -1,6 +1,5 @@
 """`sensitivity`: the derivative of an output in a parameter, with its kinks marked."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,12 +9,12 @@ from jaxtyping import Array, PyTree
 
 from diffmarket.analysis import labels
 from diffmarket.analysis.jacobians import outputs_and_jacobians
-from diffmarket.engine.inputs import is_traced
 from diffmarket.engine.market import Market
 from diffmarket.engine.parameters import Resolver, Slot, output_entry
 from diffmarket.engine.solve import find, prepared, solve
 from diffmarket.engine.status import is_answer
 from diffmarket.errors import InputError
+from diffmarket.solvers.compiling import SOON, is_traced, tuned
 
 # Relative distance of the probes that look for kinks. They only mark; no difference is taken.
 _STEP = 1e-6
@@ -141,7 +140,7 @@ class _Probe:
         return _Local(value + blank, np.where(np.isfinite(jacobian), jacobian, np.nan) + blank)
 
 
-@partial(jax.jit, static_argnums=(2, 3))
+@tuned(SOON, static_argnums=(2, 3))
 def _jacobian(market: Market, point: PyTree, name: str, slot: Slot) -> tuple[Array, Array]:
     (value,), ((jacobian,),) = outputs_and_jacobians(market, point, [name], [slot])
     return value, jacobian

@@ -9,12 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from diffmarket.errors import InputError, unknown
+from diffmarket.solvers.compiling import is_traced
 
 _SHAPES = {0: "a number", 1: "a list of numbers", 2: "a list of equally long lists of numbers"}
-
-
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def numbers(key: str, value: Any, ndim: int | Collection[int] | None = None) -> jax.Array:

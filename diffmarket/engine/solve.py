@@ -9,12 +9,12 @@ from jaxtyping import Array, PyTree
 
 from diffmarket.engine import domain
 from diffmarket.engine.group import Group
-from diffmarket.engine.inputs import is_traced
 from diffmarket.engine.market import Market
 from diffmarket.engine.records import Candidate, Replies, Settlement
 from diffmarket.engine.result import Deviation, Legend, Outcome, Result
 from diffmarket.engine.status import Code, Status, is_answer
 from diffmarket.errors import InputError
+from diffmarket.solvers.compiling import SOON, is_traced, tuned
 from diffmarket.solvers.implicit import gate
 
 M = TypeVar("M", bound=Market)
@@ -88,7 +88,7 @@ def find(market: Market) -> Verdict:
         return _find(market, domain.on_host(market).find())
 
 
-@jax.jit
+@tuned(SOON)
 def _find(market: Market, found: Candidate | None = None) -> Verdict:
     point, code, reason, detail = market.find() if found is None else found
     broken = domain.first_broken(market)
@@ -98,7 +98,7 @@ def _find(market: Market, found: Candidate | None = None) -> Verdict:
     return Verdict(Candidate(point, code, reason, detail), jnp.full((), jnp.nan, float))
 
 
-@jax.jit
+@tuned(SOON)
 def challenge(market: Market, verdict: Verdict) -> Verdict:
     candidate = verdict.candidate
     replies = market.challenge(candidate.point)
@@ -133,7 +133,7 @@ def settle(market: Market, verdict: Verdict) -> Result:
     return Result(**vars(result) | searched)
 
 
-@jax.jit
+@tuned(SOON)
 def _settle(market: Market, candidate: Candidate, settlement: Settlement | None = None) -> Result:
     answered = is_answer(candidate.code)
     if settlement is None:
@@ -161,7 +161,7 @@ def _settle(market: Market, candidate: Candidate, settlement: Settlement | None 
     )
 
 
-@jax.jit
+@tuned(SOON)
 def _clear(market: Market, bids: PyTree) -> Outcome:
     valid = domain.first_broken(market) == 0
     cleared = gate(market, valid).clear(gate(bids, valid))
@@ -169,7 +169,7 @@ def _clear(market: Market, bids: PyTree) -> Outcome:
     return Outcome(_only(valid, outputs), bids, _legend(market, outputs))
 
 
-@jax.jit
+@tuned(SOON)
 def _respond(market: Market, bids: PyTree) -> Replies:
     return _only(domain.first_broken(market) == 0, market.respond(bids))
 

@@ -13,12 +13,13 @@ def maximize_on_grid(
     peaks: int = 3,
     rounds: int = 8,
     points: int = 8,
+    flat: Array | float | None = None,
 ) -> tuple[Array, Array]:
     """The best point and its value: scan a sorted grid, then zoom in on its highest local peaks.
 
     `value` maps many points at once; NaN counts as minus infinity. Each round samples `points`
     (even) new points around each peak and narrows its bracket by `points / 2 + 1`, so kinks and
-    jumps do no harm.
+    jumps do no harm. A peak less than `flat` above both its neighbours is taken as it is.
     """
 
     def finite(x: Array) -> Array:
@@ -28,35 +29,39 @@ def maximize_on_grid(
     values = finite(grid)
     padded = jnp.pad(values, 1, constant_values=-jnp.inf)
     height = jnp.where((values > padded[:-2]) & (values >= padded[2:]), values, -jnp.inf)
-    # Repeated argmax: `top_k` sorts, which is several times slower on CPU.
-    chosen = []
-    for _ in range(peaks):
-        chosen.append(jnp.argmax(height))
-        height = jnp.where(jnp.arange(len(grid)) == chosen[-1], -jnp.inf, height)
-    top = jnp.stack(chosen)
-    # A repeated grid point must not close the bracket on that side.
-    above = jnp.where(grid > grid[top][:, None], grid, grid[-1]).min(axis=1)
-    left, right = grid[top] - grid[jnp.maximum(top - 1, 0)], above - grid[top]
-
+    if flat is not None:
+        height = jnp.where(values - jnp.minimum(padded[:-2], padded[2:]) < flat, -jnp.inf, height)
     half = points // 2
     steps = jnp.concatenate([jnp.arange(-half, 0), jnp.arange(1, half + 1)])
 
     def zoom(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
         centre, best, left, right = state
         left, right = left / (half + 1), right / (half + 1)
-        trials = centre[:, None] + steps * jnp.where(steps < 0, left[:, None], right[:, None])
-        found = finite(trials.ravel()).reshape(trials.shape)
-        step, improved = steps[found.argmax(axis=1)], found.max(axis=1) > best
+        found = finite(centre + steps * jnp.where(steps < 0, left, right))
+        step, improved = steps[found.argmax()], found.max() > best
         spacing = jnp.where(step < 0, left, right)
         return (
             jnp.where(improved, centre + step * spacing, centre),
-            jnp.maximum(best, found.max(axis=1)),
+            jnp.maximum(best, found.max()),
             jnp.where(improved, spacing, left),
             jnp.where(improved, spacing, right),
         )
 
-    centre, best, _, _ = jax.lax.fori_loop(0, rounds, zoom, (grid[top], values[top], left, right))
-    return centre[jnp.argmax(best)], best.max()
+    def refine_next(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, height, place, best = state
+        top = jnp.argmax(height)
+        # A repeated grid point must not close the bracket on that side.
+        above = jnp.where(grid > grid[top], grid, grid[-1]).min()
+        peak = grid[top], values[top], grid[top] - grid[jnp.maximum(top - 1, 0)], above - grid[top]
+        centre, found, _, _ = jax.lax.fori_loop(0, rounds, zoom, peak)
+        height = jnp.where(jnp.arange(len(grid)) == top, -jnp.inf, height)
+        return count + 1, height, jnp.where(found > best, centre, place), jnp.maximum(found, best)
+
+    def unfinished(state: tuple[Array, ...]) -> Array:
+        return (state[0] < peaks) & (state[1].max() > -jnp.inf)
+
+    state = jnp.array(0), height, grid[values.argmax()], values.max()
+    return jax.lax.while_loop(unfinished, refine_next, state)[2:]
 
 
 def maximize_quadratic(

@@ -5,7 +5,6 @@ compilation.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -18,6 +17,7 @@ from diffmarket.engine.market import Market
 from diffmarket.engine.parameters import Slot
 from diffmarket.engine.records import Candidate
 from diffmarket.engine.status import Code, is_answer
+from diffmarket.solvers.compiling import FAST, tuned
 
 
 class Swept(NamedTuple):
@@ -35,7 +35,7 @@ class Batch(NamedTuple):
     size: int
 
 
-@partial(jax.jit, static_argnums=(1, 2))
+@tuned(FAST, static_argnums=(1, 2))
 def find(batch: Batch, capacity: int, lanes: int) -> tuple[PyTree, Array]:
     """Points and codes, each found from nothing."""
 
@@ -45,7 +45,7 @@ def find(batch: Batch, capacity: int, lanes: int) -> tuple[PyTree, Array]:
     return _blockwise(block, batch.size, capacity, lanes)
 
 
-@partial(jax.jit, static_argnums=(3, 4))
+@tuned(FAST, static_argnums=(3, 4))
 def refine(
     batch: Batch, anchor: PyTree, stride: int, capacity: int, lanes: int
 ) -> tuple[PyTree, Array]:
@@ -65,7 +65,7 @@ def refine(
     return _blockwise(block, batch.size, capacity, lanes, (layout, codes))
 
 
-@partial(jax.jit, static_argnums=3)
+@tuned(FAST, static_argnums=3)
 def challenge(batch: Batch, points: PyTree, codes: Array, lanes: int) -> tuple[Array, Array]:
     """Codes and regrets after the deviation search."""
 
@@ -85,7 +85,7 @@ def challenge(batch: Batch, points: PyTree, codes: Array, lanes: int) -> tuple[A
     return _blockwise(block, batch.size, len(codes), lanes, layout)
 
 
-@partial(jax.jit, static_argnums=(3, 4, 5))
+@tuned(FAST, static_argnums=(3, 4, 5))
 def settle(
     batch: Batch,
     points: PyTree,

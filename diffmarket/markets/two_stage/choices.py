@@ -19,8 +19,8 @@ MARGIN = 1e-9
 class Choice(NamedTuple):
     """One player's choice, in a variable that suits the search: a bid, a share or a purchase.
 
-    `payoff` and `bid` map an array of values of it. A payoff that is not `quadratic` has a share for
-    its variable. `span` is the size of an everyday change.
+    `payoff` and `bid` map an array of values of it. A payoff that is not `quadratic` has a share
+    for its variable. `span` is the size of an everyday change.
     """
 
     now: Array
@@ -68,7 +68,7 @@ class Position:
             elif market.strategic_firms and foresight == "subgame-perfect":
                 own = jnp.arange(market.firms)[:, None] == firm
                 positions = jnp.where(own, sold, self.first.supply(self.first.bids, price))
-                later, sales = real_time.equilibrium(market, positions, trades.shortfall)
+                later, sales = real_time.equilibrium(market, positions, trades.shortfall, trades)
                 added = sales[firm]
             return profit(cost, sold, price, added, later - self.charge)
 
@@ -105,7 +105,7 @@ class Position:
             bought = self.bought + (purchase - now)
             price, sold = self.first.clear(self.first.bids, self.totals[0], bought)
             if market.strategic_firms and not self.second.gross:
-                later, _ = real_time.equilibrium(market, sold, shortfall)
+                later, _ = real_time.equilibrium(market, sold, shortfall, trades)
             else:
                 later, _ = clearing.clear_real_time(market, self.second, sold, shortfall, price)
             return -payment(demand, purchase, price, later + market.charge(shortfall))

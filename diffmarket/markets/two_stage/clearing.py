@@ -29,7 +29,7 @@ class Trades(NamedTuple):
 class Auction(NamedTuple):
     """One stage's supply functions: slopes, or intercepts under the operator's `slope`.
 
-    A `gross` real-time auction sets each firm's whole output, not its addition to the day-ahead sale.
+    A `gross` real-time auction sets each firm's whole output, not what it adds to day-ahead.
     """
 
     bids: Array

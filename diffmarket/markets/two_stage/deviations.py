@@ -14,14 +14,14 @@ from diffmarket.engine.records import PayoffCurve, Replies
 from diffmarket.markets.two_stage import accounts
 from diffmarket.markets.two_stage.choices import Choice, Position
 from diffmarket.markets.two_stage.setting import Setting
+from diffmarket.solvers.compiling import SOON, tuned
 from diffmarket.solvers.search import maximize_on_grid, maximize_quadratic
 
 # Trials on each side of the present choice, as fractions of the way to that end of the range. They
 # grow by less than a factor of two, which cannot step over a second peak as high as the first.
-_AWAY = np.concatenate([np.geomspace(1e-4, 0.1, 16)[:-1], np.linspace(0.1, 1, 17)])
-TRIALS, PEAKS = 2 * len(_AWAY), 3
-#: Rounds of zooming in on each peak: enough to judge a gain, and enough to place a bid.
-JUDGING, PLACING = 3, 9
+_AWAY = np.concatenate([np.geomspace(2e-6, 0.1, 18)[:-1], np.linspace(0.1, 1, 15)])
+TRIALS, PEAKS = 2 * len(_AWAY), 8
+_ROUNDS = 9
 _MOST_CURVES = 12
 
 
@@ -57,13 +57,16 @@ def _sides(position: Position, foresight: str, traders: int) -> Iterator[_Side]:
     yield _Side("load", buyers, buyer, "day-ahead bid (MW)")
 
 
-def respond(market: Setting, bids: Group, foresight: str, traders: int, rounds: int) -> Replies:
-    """The best replies of all firms and loads, and of the first `traders` virtual bidders."""
+def respond(market: Setting, bids: Group, foresight: str, traders: int, enough: float) -> Replies:
+    """The best replies of all firms and loads, and of the first `traders` virtual bidders.
+
+    A peak is not refined if it is flat to within `enough`, relative to the total payment.
+    """
     position = Position(market, bids)
     cleared = accounts.outputs(position.market, position.trades)
     scale = jnp.maximum(abs(cleared["payment"]).sum(), cleared["production_cost"].sum())
     sides = list(_sides(position, foresight, traders))
-    found = [_replies(side, scale, rounds) for side in sides]
+    found = [_replies(side, scale, enough) for side in sides]
     replies = {side.entry: reply for side, (reply, _, _) in zip(sides, found, strict=True)}
     replies["load"], replies["virtual"] = jnp.split(replies["load"], [len(market.demand)])
     reply, payoff, gain = (jnp.concatenate(parts) for parts in zip(*found, strict=True))
@@ -74,10 +77,10 @@ def respond(market: Setting, bids: Group, foresight: str, traders: int, rounds: 
 def subgame_perfect_gain(market: Setting, bids: Group) -> Array:
     """The most that a firm gains day-ahead if its rivals truly best-respond in real time."""
     firms = next(_sides(Position(market, bids), "subgame-perfect", 0))
-    return _replies(firms, jnp.zeros(()), JUDGING)[2].max()
+    return _replies(firms, jnp.zeros(()), 0.0)[2].max()
 
 
-def _replies(side: _Side, scale: Array, rounds: int) -> tuple[Array, Array, Array]:
+def _replies(side: _Side, scale: Array, enough: float) -> tuple[Array, Array, Array]:
     """Each player's best bid, its present payoff, and its gain."""
 
     def reply(index: Array) -> tuple[Array, Array, Array]:
@@ -90,7 +93,7 @@ def _replies(side: _Side, scale: Array, rounds: int) -> tuple[Array, Array, Arra
             centre = jnp.clip(now, low, high)
             below, above = centre - (centre - low) * _AWAY[::-1], centre + (high - centre) * _AWAY
             grid = jnp.concatenate([below, above])
-            best, value = maximize_on_grid(choice.payoff, grid, PEAKS, rounds)
+            best, value = maximize_on_grid(choice.payoff, grid, PEAKS, _ROUNDS, flat=enough * scale)
         payoff = choice.payoff(now)
         # A player whose gain is rounding keeps its bid, though its payoff may be flat.
         stays = value - payoff <= 1e-15 * scale
@@ -113,7 +116,7 @@ def payoff_curves(market: Setting, bids: Group, foresight: str) -> list[PayoffCu
     ]
 
 
-@partial(jax.jit, static_argnums=2)
+@tuned(SOON, static_argnums=2)
 def _curves(market: Setting, bids: Group, foresight: str) -> list[Group]:
     def curve(side: _Side, index: Array) -> Group:
         choice = side.choice(index)

@@ -23,8 +23,9 @@ class Reason(IntEnum):
 
 
 _WHY_A_CHARGE = (
-    "A firm that sells less day-ahead is paid more in real time, so firms sell day-ahead only above "
-    "the real-time price, while strategic loads buy day-ahead only below it plus the charge."
+    "A firm that sells less day-ahead is paid more in real time, so firms sell day-ahead only "
+    "above the real-time price, while strategic loads buy day-ahead only below it plus the "
+    "charge."
 )
 _OTHER_RULES = (
     'concept = "mirror" for the equilibrium that You et al. report, or bidding = "uniform" or '
@@ -50,8 +51,8 @@ MESSAGES = (
     'or try bidding = "intercept".',
     f"{_NOT_PROVED} Under day-ahead mitigation the loads may want to buy all their demand or more "
     'day-ahead. Try more firms, fewer loads, or bidding = "intercept".',
-    "The profit of the firm with cost {0:.6g} is convex in its own day-ahead bid, so it has no best "
-    "bid. Try a slope_day_ahead below {1:.6g}.",
+    "The profit of the firm with cost {0:.6g} is convex in its own day-ahead bid, so it has no "
+    "best bid. Try a slope_day_ahead below {1:.6g}.",
     f"{_NOT_PROVED} The conditions jump where a firm enters real time, and can step over zero "
     "there. A slightly different spot_charge often solves; a sweep over it shows where.",
 )

@@ -131,7 +131,7 @@ class TwoStage(Setting):
             return "A proof: each payoff is quadratic in the player's own choice, and at its peak."
         return (
             f"A search: each day-ahead bid was tried at {deviations.TRIALS} points over its whole "
-            f"range, with real time played again, and the {deviations.PEAKS} highest peaks refined."
+            f"range, with real time played again, and each peak refined, up to {deviations.PEAKS}."
         )
 
     def find(self) -> Candidate:
@@ -172,7 +172,7 @@ class TwoStage(Setting):
         bids = self.settle(point).bids
         # Virtual bidders bid alike in an answer, so one stands for all.
         traders = min(self.virtual_bidders, 1)
-        replies = deviations.respond(self, bids, self._foresight, traders, deviations.JUDGING)
+        replies = deviations.respond(self, bids, self._foresight, traders, self.tolerance)
         if self._foresight != "mirror" or self.mitigation != "none":
             return replies
         gain = deviations.subgame_perfect_gain(self, bids)
@@ -183,7 +183,7 @@ class TwoStage(Setting):
         if reason in (existence.Reason.MONOPOLY, existence.Reason.TOO_FEW_FIRMS):
             raise InputError(f"the firms have no best reply. {self.reasons[reason - 1]}")
         concept = self.concept if self._is_slope_game else "subgame-perfect"
-        return deviations.respond(self, bids, concept, self.virtual_bidders, deviations.PLACING)
+        return deviations.respond(self, bids, concept, self.virtual_bidders, 0.0)
 
     def read_bids(self, bids: Any) -> Group:
         names = clearing.bid_names(self)

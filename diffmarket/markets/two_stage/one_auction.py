@@ -1,4 +1,4 @@
-"""The settings that reduce to one auction: uniform bids, and slope bids with a price-taking side."""
+"""Settings that reduce to one auction: uniform bids, and slope bids with a price-taking side."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree

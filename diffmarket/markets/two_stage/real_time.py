@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
+from diffmarket.markets.two_stage.clearing import Trades
 from diffmarket.markets.two_stage.setting import Setting
 from diffmarket.solvers.roots import increasing_root
 
 # Newton's last step is this short, so the error left after it is far shorter.
-_LAST_STEP = 1e-9
+_LAST_STEP = 1e-7
 
 
 @jax.custom_jvp
@@ -23,12 +24,15 @@ def shares(cost: Array, entry: Any, shortfall: Any, price: Array) -> tuple[Array
     share then solves price·discount(share) = entry + cost·shortfall·share. The second number is
     −∂share/∂entry, which jumps to zero for a firm that stays out.
     """
-    active = price > entry
-    margin = jnp.where(active, price - entry, 0.0)
+    share, root = _share_and_root(cost, entry, shortfall, price)
+    return share, jnp.where(price > entry, 1 - share, 0.0) / root
+
+
+def _share_and_root(cost: Array, entry: Any, shortfall: Any, price: Array) -> tuple[Array, Array]:
+    margin = jnp.where(price > entry, price - entry, 0.0)
     middle = cost * shortfall + price + margin
     root = jnp.sqrt(middle**2 - 4 * cost * shortfall * margin)
-    share = 2 * margin / (middle + root)
-    return share, jnp.where(active, 1 - share, 0.0) / root
+    return 2 * margin / (middle + root), root
 
 
 @partial(shares.defjvp, symbolic_zeros=True)
@@ -52,16 +56,26 @@ def discount(share: Array) -> Array:
 
 def slope_price(cost: Array, entry: Any, shortfall: Any, start: Any = None) -> Array:
     """The price at which the shares of three or more firms add up to one. Not differentiable."""
+
+    # Shares are nearly linear in the inverse price, so Newton's method needs fewer steps there.
+    def deficit(inverse: Array) -> tuple[Array, Array]:
+        price = 1 / inverse
+        share, root = _share_and_root(cost, entry, shortfall, price)
+        return 1 - share.sum(0), jnp.where(share > 0, (1 - 2 * share) / root, 0.0).sum(0) * price**2
+
+    even = _even_prices(cost, entry, shortfall)
+    start = _estimate(cost, entry, shortfall) if start is None else start
+    return 1 / increasing_root(deficit, 1 / even.max(0), 1 / even.min(0), 1 / start, _LAST_STEP)
+
+
+def _even_prices(cost: Array, entry: Any, shortfall: Any) -> Array:
+    """Where each firm takes an equal share. The price lies between the least and the most."""
     firms = len(cost)
+    return (entry + cost * shortfall / firms) * ((firms - 1) / (firms - 2))
 
-    def excess(price: Array) -> tuple[Array, Array]:
-        share, give = shares(cost, entry, shortfall, price)
-        return share.sum(0) - 1, (discount(share) * give).sum(0)
 
-    # At these prices a firm takes an equal share, so the root lies between the least and the most.
-    even = (entry + cost * shortfall / firms) * (firms - 1) / (firms - 2)
-    start = (even / cost).sum(0) / (1 / cost).sum(0) if start is None else start
-    return increasing_root(excess, even.min(0), even.max(0), start, _LAST_STEP)
+def _estimate(cost: Array, entry: Any, shortfall: Any) -> Array:
+    return (_even_prices(cost, entry, shortfall) / cost).sum(0) / (1 / cost).sum(0)
 
 
 def markup_slope(market: Setting, slope: Any) -> Array:
@@ -69,13 +83,19 @@ def markup_slope(market: Setting, slope: Any) -> Array:
     return 1 / (slope * (market.firms - 1))
 
 
-def equilibrium(market: Setting, sold: Array, shortfall: Array) -> tuple[Array, Array]:
-    """The real-time price and sales. With slope bids and a negative shortfall they are NaN."""
+def equilibrium(
+    market: Setting, sold: Array, shortfall: Array, near: Trades
+) -> tuple[Array, Array]:
+    """The real-time price and sales, sought from `near`. With slopes, NaN if shortfall < 0."""
     if market.bidding == "intercept":
         steepness = market.cost + markup_slope(market, market.slope_real_time)
         price = (shortfall + (market.cost * sold / steepness).sum(0)) / (1 / steepness).sum(0)
         return price, (price - market.cost * sold) / steepness
     entry = market.charge(shortfall) + market.cost * sold
-    price = slope_price(market.cost, entry, shortfall)
+    known = market.charge(near.shortfall) + market.cost * near.sales_day_ahead
+    error = near.price_real_time / _estimate(market.cost, known, near.shortfall)
+    price = slope_price(
+        market.cost, entry, shortfall, error * _estimate(market.cost, entry, shortfall)
+    )
     price = jnp.where(shortfall >= 0, price, jnp.nan)
     return price, shortfall * shares(market.cost, entry, shortfall, price)[0]

@@ -176,7 +176,7 @@ def _moved(point: Point, step: Point, fraction: Array | float) -> Point:
 
 
 def _length(point: Point, step: Point) -> Array:
-    """A step's size relative to the room there is: prices stay positive, the shortfall in (0, 1)."""
+    """A step's size over the room there is: prices stay positive, and the shortfall in (0, 1)."""
     shortfall, later, price, *_ = point.shared
     bought = 1 - shortfall
     rooms = (jnp.minimum(shortfall, bought), later, price)

@@ -48,11 +48,13 @@ class Cubature(NamedTuple):
         return ordered, math.factorial(len(points)) * ordered[1:].prod(axis=0)
 
     def shaped(self, points: np.ndarray, batch: int) -> np.ndarray:
-        """An array with the points on its last axis, made to come before `batch` more axes."""
+        """An array with runs of the points on its last axis, put before `batch` more axes."""
         if not self.apart:
             return leading(points, batch)
-        split = points.reshape(*points.shape[:-1], SCRAMBLINGS, self.size // SCRAMBLINGS)
-        return np.moveaxis(leading(split, batch - 1), points.ndim - 1, -1)
+        *first, length = points.shape
+        blocks, each = length // self.size, self.size // SCRAMBLINGS
+        split = points.reshape(*first, blocks, SCRAMBLINGS, each).swapaxes(-1, -2)
+        return split.reshape(*first, blocks * each, *(1,) * (batch - 1), SCRAMBLINGS)
 
     def shaped_weights(self, weights: np.ndarray, batch: int) -> np.ndarray:
         return self.shaped(weights, batch) * (SCRAMBLINGS if self.apart else 1)

@@ -1,5 +1,6 @@
 """Array steps written out so that they vectorise over any trailing axes."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,8 +13,17 @@ def stack(*parts: Any) -> Array:
     return jnp.stack(jnp.broadcast_arrays(*parts))
 
 
-def leading(values: np.ndarray, batch: int) -> np.ndarray:
-    """Constants whose axes come before `batch` more."""
+def rows(parts: Sequence[Any], batch: int) -> Array:
+    """`stack` for parts with up to `batch` axes, by selection, which fuses with what uses it."""
+    index = leading(np.arange(len(parts)), batch)
+    stacked = jnp.asarray(parts[0])
+    for row, part in enumerate(parts[1:], 1):
+        stacked = jnp.where(index == row, part, stacked)
+    return stacked
+
+
+def leading(values: Any, batch: int) -> Any:
+    """An array whose axes come before `batch` more."""
     return values.reshape(values.shape + (1,) * batch)
 
 

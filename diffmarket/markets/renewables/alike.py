@@ -9,70 +9,62 @@ order keep the jump terms, with Sobol points as with Gauss nodes.
 import functools
 import itertools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from diffmarket.markets.renewables.model import DayAhead, Expected, Model, add
-from diffmarket.markets.renewables.over_demand import over_demand
-from diffmarket.markets.renewables.scarcity import over_one_capacity, sides
+from diffmarket.markets.renewables.model import DayAhead, Expected, Model
+from diffmarket.markets.renewables.over_demand import Nodes, Shortcuts, over_demand
+from diffmarket.markets.renewables.straight_pieces import Largest
 from diffmarket.solvers.cubature import Cubature
 from diffmarket.solvers.elementwise import leading, stack, whole_power, within
+from diffmarket.solvers.fusion import stored
 
 
 class Strata(NamedTuple):
-    """Nodes for some suppliers in ascending bands, of which the first holds the shortfalls."""
+    """Nodes for some suppliers in ascending bands, of which the first holds the shortfalls.
 
-    members: np.ndarray  # (bands, strata)
-    band: np.ndarray  # (suppliers, strata, 1)
-    place: np.ndarray  # (suppliers, strata, points), from 0 to 1 within the band
-    spare: np.ndarray  # (points,), one more coordinate
-    weight: np.ndarray  # (strata, points)
+    The last axis runs over the strata and, within each, over the rule's points.
+    """
+
+    members: np.ndarray  # (bands, nodes)
+    band: np.ndarray  # (suppliers, nodes)
+    place: np.ndarray  # (suppliers, nodes), from 0 to 1 within the band
+    spare: np.ndarray  # one more coordinate
+    weight: np.ndarray
+    repeat: np.ndarray  # marks a second copy of the stratum in which all fall short
+
+
+class Drawn(NamedTuple):
+    """`Strata` at a commitment."""
+
+    surplus: Array
+    weight: Array
+    any_room: np.ndarray
+    spare: np.ndarray
+    repeat: np.ndarray
+    arcs: tuple[int, int]  # the nodes at which a room may exceed k times the threshold
+
+
+class Outcomes(NamedTuple):
+    """Nodes, one supplier's rank at each, and the first at which the curve may have an arc."""
+
+    nodes: Nodes
+    rank: Array
+    first_arc: int
 
 
 def expected(model: Model, day: DayAhead) -> Expected:
     """Real time in expectation, with the earnings of any one supplier."""
-    count = model.suppliers
-    surplus, weight, _ = _nodes(model, day, count, least_rooms=2)
-    rivalry = over_demand(model, day, surplus)
-    rivalry = rivalry._replace(earnings=rivalry.earnings.mean(axis=0))
-
-    others, chance, _ = _shortfalls(model, day, count - 1)
-    scarcity = over_one_capacity(model, day, day.commitment, others, 1.0, count)
-    scarcity = scarcity._replace(earnings=(scarcity.earnings + others * scarcity.price) / count)
-    return add(
-        Expected(*((weight * value).sum(axis=(0, 1)) for value in rivalry)),
-        Expected(*((chance * value).sum(axis=0) for value in scarcity)),
-    )
-
-
-def earnings_at(model: Model, day: DayAhead, start: Array, end: Array | None = None) -> Array:
-    """A supplier's expected earnings given its own surplus; its rivals have `day.commitment`.
-
-    With `end`, their mean over the surpluses from `start` to there, which must have one sign.
-    """
-    day = jax.tree.map(lambda x: jnp.broadcast_to(x, start.shape), day)
-    count, spread = model.suppliers - 1, end is not None
-    end = start if end is None else end
-    has_room = start + end > 0
-
-    rivals, weight, (spare, rooms) = _nodes(model, day, count, least_rooms=1, spare=spread)
-    own = start + (end - start) * spare
-    rank = (rivals < own).sum(axis=0)
-    slot = leading(np.arange(count + 1), rank.ndim)
-    lower, upper = jnp.concatenate([rivals, rivals[-1:]]), jnp.concatenate([rivals[:1], rivals])
-    surplus = jnp.where(slot < rank, lower, jnp.where(slot > rank, upper, own))
-    earnings = jnp.where(slot == rank, over_demand(model, day, surplus).earnings, 0.0).sum(axis=0)
-    rivalry = jnp.where(has_room | (rooms > 1), weight * earnings, 0.0).sum(axis=(0, 1))
-
-    others, chance, spare = _shortfalls(model, day, count - 1, spare=spread)
-    own = start + (end - start) * spare
-    lone_rivals = jnp.where(has_room, 0.0, count)
-    scarcity = over_one_capacity(model, day, day.commitment, others + own, 1.0, lone_rivals)
-    return rivalry + (chance * own * scarcity.price).sum(axis=0)
+    drawn = _draw(model, day, model.suppliers - 1, repeat=True)
+    largest, weight = _one_more(model, day, drawn, drawn.surplus[-1], drawn.any_room)
+    shortcuts = Shortcuts(from_second=True, arcs=drawn.arcs)
+    found = over_demand(model, day, drawn.surplus, largest, shortcuts)
+    found = found._replace(earnings=found.earnings.mean(axis=0))
+    return Expected(*((weight * value).sum(axis=0) for value in found))
 
 
 def earnings_slope(model: Model, day: DayAhead) -> Array:
@@ -80,9 +72,10 @@ def earnings_slope(model: Model, day: DayAhead) -> Array:
 
     Committing more slides its range of surpluses down: the lowest come in, and the highest go out.
     """
-    least, _, most = sides(model, day.commitment)
-    gained, lost = earnings_at(model, day, stack(least, most))
-    return (gained - lost) / model.width
+    least, _, most = model.sides(day.commitment)
+    lost = _on_top(model, day, most), _beneath(model, day, most, only_short=True)
+    lost = (own._replace(nodes=own.nodes._replace(weight=-own.nodes.weight)) for own in lost)
+    return _earnings(model, day, *lost, _beneath(model, day, least)) / model.width
 
 
 def earnings_change(model: Model, day: DayAhead, commitment: Array) -> Array:
@@ -93,61 +86,119 @@ def earnings_change(model: Model, day: DayAhead, commitment: Array) -> Array:
         for side in jnp.minimum, jnp.maximum:
             starts.append(side(after, 0.0))
             ends.append(side(before, 0.0))
-    start, end = stack(*starts), stack(*ends)
-    parts = (end - start) * earnings_at(model, day, start, end)
+
+    def integral(bounds: tuple[Array, Array]) -> Array:
+        start, end = bounds
+
+        def mean() -> Array:
+            return _earnings(model, day, *(f(model, day, start, end) for f in (_on_top, _beneath)))
+
+        return (end - start) * jax.lax.cond((start != end).any(), mean, lambda: 0 * start)
+
+    parts = jax.lax.map(integral, (stack(*starts), stack(*ends)))
     return (parts[:2].sum(axis=0) - parts[2:].sum(axis=0)) / model.width
 
 
-def _nodes(
-    model: Model, day: DayAhead, count: int, least_rooms: int, spare: bool = False
-) -> tuple[Array, Array, tuple[np.ndarray, np.ndarray]]:
-    """Surpluses (supplier, stratum, point, ...), weights, and the spare coordinate and rooms."""
+def _on_top(model: Model, day: DayAhead, start: Array, end: Array | None = None) -> Outcomes:
+    """Where one supplier has the largest room: `start`, or evenly spread from there to `end`."""
+    count, spread = model.suppliers - 1, end is not None
+    end = start if end is None else end
+    rivals = _draw(model, day, count, spare=spread, below=(start, end))
+    own = start + (end - start) * rivals.spare
+    weight = jnp.where(start + end > 0, rivals.weight, 0.0)
+    nodes = Nodes(rivals.surplus, Largest(own, own, 1.0, rivals.any_room), weight)
+    return Outcomes(nodes, jnp.full(weight.shape, count), rivals.arcs[0])
+
+
+def _beneath(
+    model: Model, day: DayAhead, start: Array, end: Array | None = None, only_short: bool = False
+) -> Outcomes:
+    """Where a rival has more room than it, or nobody has any. The two ends have one sign."""
+    count, spread = model.suppliers - 1, end is not None
+    end = start if end is None else end
+    rivals = _draw(model, day, count - 1, spare=spread, repeat=True, every=not only_short)
+    own, has_room = start + (end - start) * rivals.spare, start + end > 0
+    rank = (rivals.surplus < own).sum(axis=0)
+    slot = leading(np.arange(count), rank.ndim)
+    lower = jnp.concatenate([rivals.surplus, own[None]])
+    upper = jnp.concatenate([own[None], rivals.surplus])
+    others = jnp.where(slot < rank, lower, jnp.where(slot > rank, upper, own))
+    largest, weight = _one_more(model, day, rivals, others[-1], rivals.any_room | has_room)
+    return Outcomes(
+        Nodes(others, largest, jnp.where(rivals.repeat & has_room, 0.0, weight)), rank, 0
+    )
+
+
+def _earnings(model: Model, day: DayAhead, *groups: Outcomes) -> Array:
+    others, largest, weight = Nodes.joined(*(group.nodes for group in groups))
+    rank = jnp.concatenate([group.rank for group in groups])
+    shortcuts = Shortcuts(arcs=(groups[0].first_arc, len(rank)))
+    earnings = over_demand(model, day, others, largest, shortcuts).earnings
+    is_own = leading(np.arange(model.suppliers), rank.ndim) == rank
+    return jnp.where(is_own, weight * earnings, 0.0).sum(axis=(0, 1))
+
+
+def _one_more(
+    model: Model, day: DayAhead, drawn: Drawn, second: Array, rivalry: Any
+) -> tuple[Largest, Array]:
+    """One more alike supplier: any of them with the largest room, or in the repeat, short too."""
+    least, zero, most = model.sides(day.commitment)
+    low = jnp.where(drawn.repeat, least, jnp.where(rivalry & (second > zero), second, zero))
+    high = jnp.where(drawn.repeat, zero, most)
+    # A second room beyond this supplier's range leaves it no chance to be the largest.
+    high = jnp.where(high < low, low, high)
+    low, high = stored((low, high))
+    choices = np.where(drawn.repeat, 1, len(drawn.surplus) + 1)
+    return Largest(
+        low, high, high - low, rivalry & ~drawn.repeat
+    ), drawn.weight * choices / model.width
+
+
+def _draw(
+    model: Model,
+    day: DayAhead,
+    count: int,
+    spare: bool = False,
+    repeat: bool = False,
+    every: bool = True,
+    below: tuple[Array, Array] | None = None,
+) -> Drawn:
+    """Surpluses of `count` suppliers; with `below`, those under a point between its two ends."""
     rule, batch = model.cubature, day.price.ndim
     assert rule is not None
-    least, zero, most = sides(model, day.commitment)
-    # The curve's top changes form where a room is k times the threshold: a kink to Gauss nodes.
+    strata = _strata(rule, count, 2 if rule.sampled else 3, spare, repeat, every)
+    members, band, place, extra, _, again = (rule.shaped(x, batch) for x in strata)
+    least, zero, most = model.sides(day.commitment)
+    if below is not None:
+        most = within(below[0] + (below[1] - below[0]) * extra, zero, most)
+    # The curve changes form where the second room is k times the threshold: a kink to Gauss nodes.
     bend = [] if rule.sampled else [within(model.slope * day.threshold(model), zero, most)]
-    edges = [least, zero, *bend, most]
-    strata = _strata(rule, count, len(edges) - 1, least_rooms, spare)
     surplus, weight = jnp.zeros(()), rule.shaped_weights(strata.weight, batch)
-    for band, (low, high) in enumerate(itertools.pairwise(edges)):
-        inside = low + (high - low) * rule.shaped(strata.place, batch)
-        surplus = jnp.where(leading(strata.band == band, batch), inside, surplus)
-        members = leading(strata.members[band], batch + 1)
-        weight = weight * whole_power((high - low) / model.width, members, count)
-    rooms = leading(count - strata.members[0], batch + 1)
-    return surplus, weight, (rule.shaped(strata.spare, batch), rooms)
+    for index, (low, high) in enumerate(itertools.pairwise([least, zero, *bend, most])):
+        surplus = jnp.where(band == index, low + (high - low) * place, surplus)
+        weight = weight * whole_power((high - low) / model.width, members[index], count)
+    high = np.flatnonzero(members[-1].reshape(len(again), -1)[:, 0])
+    arcs = (int(high[0]), int(high[-1]) + 1) if len(high) else (0, 0)
+    return Drawn(stored(surplus), weight, members[0] < count, extra, again, arcs)
 
 
 @functools.cache
-def _strata(rule: Cubature, count: int, bands: int, least_rooms: int, spare: bool) -> Strata:
+def _strata(
+    rule: Cubature, count: int, bands: int, spare: bool, repeat: bool, every: bool
+) -> Strata:
     points, weights = rule.cube(count + spare)
+    strata = list(itertools.combinations_with_replacement(range(bands), count)) if every else []
     found = []
-    for band in itertools.combinations_with_replacement(range(bands), count):
-        members = np.bincount(band, minlength=bands)
-        if count - members[0] < least_rooms:
-            continue
+    for index, band in enumerate(strata + [(0,) * count] * repeat):
+        members = np.bincount(np.array(band, int), minlength=bands)
         place = points[:count].copy()
         weight = weights * (math.factorial(count) / math.prod(map(math.factorial, members)))
-        for index in range(1, bands):
-            own = np.equal(band, index)
+        for own in (np.equal(band, other) for other in range(1, bands)):
             place[own], factor = rule.ascending(place[own])
             weight = weight * factor
-        found.append((members, np.array(band)[:, None], place, weight))
-    members, band, place, weight = (np.stack(part) for part in zip(*found, strict=True))
-    return Strata(members.T, band.swapaxes(0, 1), place.swapaxes(0, 1), points[-1], weight)
-
-
-def _shortfalls(
-    model: Model, day: DayAhead, count: int, spare: bool = False
-) -> tuple[Array, Array, np.ndarray]:
-    """The total surplus of `count` suppliers who all fall short, weights, a spare coordinate."""
-    rule, batch = model.cubature, day.price.ndim
-    assert rule is not None
-    # These nodes are cheap, and the jump makes their integrand the sharpest.
-    rule = rule if rule.sampled else rule._replace(size=2 * rule.size)
-    points, weights = rule.cube(count + spare)
-    least, zero, _ = sides(model, day.commitment)
-    total = count * least + (zero - least) * rule.shaped(points[:count].sum(axis=0), batch)
-    chance = rule.shaped_weights(weights, batch) * ((zero - least) / model.width) ** count
-    return total, chance, rule.shaped(points[count:].sum(axis=0), batch)
+        members, slots, again = (
+            np.repeat(np.array(x)[..., None], len(weights), axis=-1)
+            for x in (members, np.array(band, int), index == len(strata))
+        )
+        found.append(Strata(members, slots, place, points[count:].sum(axis=0), weight, again))
+    return Strata(*(np.concatenate(part, axis=-1) for part in zip(*found, strict=True)))

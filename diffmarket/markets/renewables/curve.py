@@ -51,7 +51,10 @@ class Arc(NamedTuple):
 
     def served(self, depth: Any) -> tuple[Array, Array]:
         """The net demand that clears, and its slope in depth."""
-        price, supply = self.at(depth)
+        return self.serves(*self.at(depth))
+
+    def serves(self, price: Array, supply: Array) -> tuple[Array, Array]:
+        """The same, at a point of the arc."""
         offered = self.filled + (self.rivals + 1) * supply
         slope = (self.rivals + 1) * supply - self.slope * price
         return offered + self.slope * (price - self.threshold), slope
@@ -70,6 +73,14 @@ class Segment(NamedTuple):
     def has_arc(self) -> Array:
         return self.arc.price > self.arc.threshold
 
+    @property
+    def arc_ends(self) -> tuple[Array, Array]:
+        """The net demands at the knee and at the top, if there is an arc."""
+        arc = self.arc
+        return arc.serves(self.knee_price, self.knee_supply)[0], arc.serves(arc.price, arc.supply)[
+            0
+        ]
+
     def low_price(self, supply: Array, most_rivals: int) -> Array:
         """z at a supply between `bottom` and the knee."""
         share = supply * ratio(1.0, self.knee_supply)
@@ -82,7 +93,7 @@ class Segment(NamedTuple):
 
     def depth(self, net_demand: Array) -> Array:
         """Where a net demand clears on the arc, or the arc's nearer end."""
-        low, high = self.arc.served(self.knee)[0], self.arc.served(0.0)[0]
+        low, high = self.arc_ends
         inside = self.has_arc & (net_demand > low) & (net_demand < high)
         chord = self.knee * ratio(high - net_demand, high - low)
         depth = _solve(Arc.served, self.arc, net_demand, self.knee, chord, inside)
@@ -90,74 +101,74 @@ class Segment(NamedTuple):
 
 
 class Top(NamedTuple):
-    """The curve where only the largest supplier is left.
+    """The curve once the second largest supplier has run out, which it does at `price`.
 
-    It sells from `second` to `step_supply` at `step_price`, then k z up to `largest`. Conventional
-    supply alone serves what lies beyond.
+    The largest sells from `second` to `step_end` at `step_price`, and then k z until it runs out.
     """
 
     second: Array
-    largest: Array
     filled: Array
-    second_price: Array
+    price: Array
     step_price: Array
-    step_supply: Array
-    last_price: Array
+    step_end: Array
+    slope: Array
+    threshold: Array
 
-    def edges(self, slope: Array, threshold: Array) -> tuple[Array, Array, Array]:
-        """The net demands at which the flat step, the last stretch and the tail begin."""
-        others = self.filled + slope * (self.second_price - threshold)
-        tail = self.filled + self.largest + slope * (self.last_price - threshold)
-        return others + self.second, others + self.step_supply, tail
+    def served(self, supply: Array) -> Array:
+        """The net demand at which the largest supplier comes to sell `supply`."""
+        conventional = self.slope * (self.price - self.threshold)
+        conventional += jnp.where(supply >= self.step_end, supply - self.step_end, 0.0)
+        return self.filled + supply + conventional
 
 
-def top_of_curve(rooms: Float[Array, "n ..."], slope: Array, threshold: Array, rivalry: Any) -> Top:
-    """Without `rivalry`, one supplier at most has room, and it offers all of it at price zero."""
-    second, largest, reach = rooms[-2], rooms[-1], slope * threshold
-    beyond = rivalry & (largest > reach)
+def top_of_curve(
+    rooms: Float[Array, "rivals ..."], largest: Array, slope: Array, threshold: Array, rivalry: Any
+) -> Top:
+    """Without `rivalry` only the largest can have room, and it offers all of it at price zero."""
+    second, reach = rooms[-1], slope * threshold
+    beyond_all = 2 * abs(largest) + reach
     return Top(
         second=second,
-        largest=largest,
-        filled=rooms[:-1].sum(axis=0),
-        second_price=jnp.where(second > reach, second / slope, threshold),
+        filled=rooms.sum(axis=0),
+        price=jnp.where(second > reach, second / slope, threshold),
         step_price=jnp.where(rivalry, threshold, 0.0),
-        step_supply=jnp.where(beyond, jnp.where(second > reach, second, reach), largest),
-        last_price=jnp.where(beyond, largest / slope, threshold),
+        step_end=jnp.where(rivalry, jnp.where(second > reach, second, reach), beyond_all),
+        slope=slope,
+        threshold=threshold,
     )
 
 
-def only_segment(top: Top, slope: Array, threshold: Array) -> Segment:
+def only_segment(top: Top) -> Segment:
     """With two suppliers the one segment ends at the origin, so it needs no root."""
-    zero = jnp.zeros_like(top.second)
-    arc = Arc(1, top.second_price, top.second, zero, slope, threshold)
+    zero, reach = jnp.zeros_like(top.second), top.slope * top.threshold
+    arc = Arc(1, top.price, top.second, zero, top.slope, top.threshold)
     knee = _threshold_depth(arc)
-    supply = jnp.where(arc.price > threshold, slope * threshold * (1 - knee), top.second)
-    return Segment(arc, knee, threshold, supply, zero)
+    supply = jnp.where(arc.price > top.threshold, reach * (1 - knee), top.second)
+    return Segment(arc, knee, top.threshold, supply, zero)
 
 
-def segments(rooms: Float[Array, "n ..."], top: Top, slope: Array, threshold: Array) -> Segment:
-    """The segments, stacked from the lowest: each ends where one more supplier runs out."""
+def segments(rooms: Float[Array, "rivals ..."], top: Top) -> Segment:
+    """The segments, stacked from the lowest: each ends where one more of the rooms runs out."""
     count = len(rooms)
 
     def descend(state: tuple[Array, Array], given: Any) -> Any:
         (price, filled), (rivals, supply, bottom) = state, given
-        arc = Arc(rivals, price, supply, filled - supply, slope, threshold)
+        arc = Arc(rivals, price, supply, filled - supply, top.slope, top.threshold)
         segment = _segment(arc, bottom)
-        return (segment.low_price(bottom, count - 1), arc.filled), segment
+        return (segment.low_price(bottom, count), arc.filled), segment
 
-    bottoms = jnp.concatenate([jnp.zeros_like(rooms[:1]), rooms[:-2]])
-    given = np.arange(count - 1, 0, -1, dtype=np.int32), rooms[:-1], bottoms
-    return jax.lax.scan(descend, (top.second_price, top.filled), given, reverse=True)[1]
+    bottoms = jnp.concatenate([jnp.zeros_like(rooms[:1]), rooms[:-1]])
+    given = np.arange(count, 0, -1, dtype=np.int32), rooms, bottoms
+    return jax.lax.scan(descend, (top.price, top.filled), given, reverse=True)[1]
 
 
 def clear(
     rooms: Float[Array, "n ..."], slope: Array, threshold: Array, net_demand: Float[Array, "m ..."]
 ) -> tuple[Array, Array, Array]:
     """z and S at each net demand, and the price at which each of the sorted rooms runs out."""
-    rivalry = rooms[-2] > 0
-    top = top_of_curve(rooms, slope, threshold, rivalry)
-    step, stretch, tail = top.edges(slope, threshold)
-    stacked = segments(rooms, top, slope, threshold)
+    rivalry, largest = rooms[-2] > 0, rooms[-1]
+    top = top_of_curve(rooms[:-1], largest, slope, threshold, rivalry)
+    stacked = segments(rooms[:-1], top)
 
     # The segment that serves a net demand is the highest that begins below it.
     def choose(chosen: Segment, segment: Segment) -> tuple[Segment, None]:
@@ -169,20 +180,24 @@ def clear(
     shape = jnp.broadcast_shapes(net_demand.shape, rooms.shape[1:])
     lowest = jax.tree.map(lambda x: jnp.broadcast_to(x[0], shape), stacked)
     segment, _ = jax.lax.scan(choose, lowest, stacked)
-    on_arc = segment.has_arc & (net_demand >= segment.arc.served(segment.knee)[0])
     low_supply = segment.low_supply(net_demand)
-    stretch_price = top.second_price + (net_demand - stretch) / (2 * slope)
+    left = net_demand - top.filled
+    stretch_supply = (left + slope * threshold) / 2
     pieces = [
         (net_demand <= 0, 0.0, 0.0),
-        (net_demand > tail, top.last_price + (net_demand - tail) / slope, top.largest),
-        (net_demand > stretch, stretch_price, slope * stretch_price),
-        (net_demand > step, top.step_price, top.second + net_demand - step),
-        (on_arc, *segment.arc.at(segment.depth(net_demand))),
+        (net_demand > top.served(largest), threshold + (left - largest) / slope, largest),
+        (net_demand > top.served(top.step_end), stretch_supply / slope, stretch_supply),
+        (net_demand > top.served(top.second), top.step_price, left),
+        (
+            segment.has_arc & (net_demand >= segment.arc_ends[0]),
+            *segment.arc.at(segment.depth(net_demand)),
+        ),
     ]
     price, supply = segment.low_price(low_supply, len(rooms) - 1), low_supply
     for applies, own_price, own_supply in reversed(pieces):
         price, supply = jnp.where(applies, own_price, price), jnp.where(applies, own_supply, supply)
-    run_out = jnp.concatenate([stacked.arc.price, top.last_price[None]])
+    last_price = jnp.where(largest > slope * threshold, largest / slope, threshold)
+    run_out = jnp.concatenate([stacked.arc.price, last_price[None]])
     return price, supply, jnp.where(rivalry & (rooms > 0), run_out, 0.0)
 
 

@@ -1,16 +1,22 @@
 """The law of demand, and exact expectations of polynomials over its upper tail."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from diffmarket.solvers.elementwise import within
+from diffmarket.solvers.elementwise import leading, within
 from diffmarket.solvers.normal import REACH, standard_normal
 
 _ROOT_THREE = math.sqrt(3)
+_NODES = np.array([-2.0, -1.0, 1.0, 2.0])
+# Row n has the coefficient of zⁿ in each node's Lagrange polynomial.
+_LAGRANGE = np.linalg.inv(np.vander(_NODES, increasing=True))
 
 
 class Tail(NamedTuple):
@@ -62,12 +68,20 @@ class Demand(eqx.Module):
 
     def above(self, level: Array) -> Tail:
         """The event that demand exceeds `level`."""
-        std, z = self.std, (level - self.mean) * (1 / self.std)
-        if self.is_normal:
-            z = within(z, -REACH, REACH)
-            density, _, mass = standard_normal(z)
-            moments = [mass, density, mass + z * density, (z * z + 2) * density]
-        else:
+        return Tail(*(x * self.std**n for n, x in enumerate(self._standard_tail(level))))
+
+    def cubic_rule(self, level: Array) -> tuple[Array, Array]:
+        """Four fixed demands, and weights that give E[g(D); D > level] exactly for a cubic g."""
+        moments = self._standard_tail(level)
+        terms = (leading(row, level.ndim) * x for row, x in zip(_LAGRANGE, moments, strict=True))
+        return self.mean + self.std * leading(_NODES, level.ndim), functools.reduce(jnp.add, terms)
+
+    @jax.jit
+    def _standard_tail(self, level: Array) -> list[Array]:
+        z = (level - self.mean) * (1 / self.std)
+        if not self.is_normal:
             z = within(z, -_ROOT_THREE, _ROOT_THREE)
-            moments = [(_ROOT_THREE**n - z**n) / (2 * _ROOT_THREE * n) for n in (1, 2, 3, 4)]
-        return Tail(*(moment * std**n for n, moment in enumerate(moments)))
+            return [(_ROOT_THREE**n - z**n) * (1 / (2 * _ROOT_THREE * n)) for n in (1, 2, 3, 4)]
+        z = within(z, -REACH, REACH)
+        density, _, mass = standard_normal(z)
+        return [mass, density, mass + z * density, (z * z + 2) * density]

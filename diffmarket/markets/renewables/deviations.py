@@ -10,13 +10,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from diffmarket.markets.renewables import alike, real_time
 from diffmarket.markets.renewables.bidding import Bids, Totals, clearing_level, excess_supply
 from diffmarket.markets.renewables.model import DayAhead, Model, coefficient, power
 from diffmarket.solvers.elementwise import leading
-from diffmarket.solvers.search import maximize_on_grid
+from diffmarket.solvers.frugal_search import frugal_maximum
+from diffmarket.solvers.peaks import highest_points
+
+# How closely a peak is refined, relative to the payoff.
+_RESOLUTION = 1e-10
 
 
 class Role(IntEnum):
@@ -40,7 +44,6 @@ class Effort(NamedTuple):
     above: int
     across_demand: int
     nearby: int
-    rounds: int
 
     @property
     def points(self) -> int:
@@ -48,11 +51,11 @@ class Effort(NamedTuple):
 
 
 def effort(model: Model) -> Effort:
-    return Effort(12, 43, 0, 8, 6) if model.suppliers else Effort(15, 120, 96, 10, 11)
+    return Effort(12, 43, 0, 8) if model.suppliers else Effort(15, 120, 96, 12)
 
 
 def path(
-    model: Model, bids: Bids, player: Player, level: Float[Array, " n"], are_alike: bool
+    model: Model, bids: Bids, player: Player, level: Array, are_alike: bool
 ) -> tuple[Array, Array]:
     """The player's payoff if it clears the market at each level, and the bid that does so.
 
@@ -65,7 +68,7 @@ def path(
     position = player.bid - model.trader_slope * price + excess
 
     bid_shape = power(price, model.bid_exponent)
-    commitments = bids.coefficient[:, None] * bid_shape
+    commitments = leading(bids.coefficient, level.ndim) * bid_shape
     withheld = jnp.where(is_supplier, excess, 0.0)
     sale = jnp.maximum(player.bid * bid_shape - excess, 0.0)
     day = DayAhead(
@@ -81,7 +84,7 @@ def path(
             is_supplier, lambda: alike.earnings_change(model, day, sale), lambda: 0 * sale
         )
     else:
-        is_own = leading(np.arange(model.suppliers), 1) == player.index
+        is_own = leading(np.arange(model.suppliers), level.ndim) == player.index
         day = day._replace(commitment=jnp.where(is_supplier & is_own, sale, commitments))
         expected = real_time.expected(model, day)
         earnings = expected.earnings[player.index]
@@ -111,19 +114,6 @@ def reach(model: Model, bids: Bids, player: Player, level: Array) -> tuple[Array
     return jnp.minimum(low, level), jnp.maximum(jnp.where(is_supplier, absent, highest), level)
 
 
-def payoffs(
-    model: Model, bids: Bids, player: Player, levels: Array, are_alike: bool
-) -> tuple[Array, Array]:
-    """`path`, in groups small enough for the processor's cache."""
-    if not model.suppliers:
-        return path(model, bids, player, levels, are_alike)
-    assert model.cubature is not None
-    light = are_alike and model.suppliers == 2 and not model.cubature.sampled
-    groups = levels.reshape(-1, 4 if light else 1)
-    payoff, reply = jax.lax.map(lambda part: path(model, bids, player, part, are_alike), groups)
-    return payoff.ravel(), reply.ravel()
-
-
 def best_reply(
     model: Model, bids: Bids, player: Player, level: Array, are_alike: bool
 ) -> tuple[Array, Array, Array]:
@@ -140,12 +130,16 @@ def best_reply(
         ]
     )
     grid = jnp.sort(jnp.clip(grid, low, high))
-    scanned = payoffs(model, bids, player, grid, are_alike)[0]
 
-    def value(levels: Array) -> Array:
-        return scanned if levels is grid else payoffs(model, bids, player, levels, are_alike)[0]
+    def value(level: Array) -> Array:
+        return path(model, bids, player, level, are_alike)[0]
 
-    best, payoff = maximize_on_grid(value, grid, rounds=plan.rounds, points=4)
-    now = scanned[jnp.argmin(abs(grid - level))]
-    reply = path(model, bids, player, best[None], are_alike)[1][0]
+    if model.suppliers:
+        levels, payoffs = frugal_maximum(value, grid, _RESOLUTION)
+        best, payoff = levels[jnp.argmax(payoffs)], payoffs.max()
+        now = payoffs[jnp.argmin(abs(levels - level))]
+    else:
+        best, payoff = (x[0] for x in highest_points(value, grid[:, None]))
+        now = value(level)
+    reply = path(model, bids, player, best, are_alike)[1]
     return jnp.where(payoff > now, reply, player.bid), payoff, now

@@ -19,7 +19,8 @@ from diffmarket.solvers.implicit import implicit
 from diffmarket.solvers.linear import solve_small
 from diffmarket.solvers.stepping import Proposal, backtrack
 
-_TOLERANCE = 1e-9
+# On the last step, which is then taken.
+_TOLERANCE = 2e-8
 _DIFFERENCE = 1e-7
 _MOST_STEPS, _MOST_WARM_STEPS = 30, 12
 # Conventional supply as a share of the demand that renewables leave (if negative, the price as a
@@ -78,8 +79,10 @@ def refine(model: Model, start: Point) -> tuple[Point, Array]:
         update = missed[:, None] * ratio(direction, (direction * step).sum(axis=0))
         # After a step within the tolerance, the update would be rounding error.
         jacobian = point.jacobian + jnp.where(last > _TOLERANCE, update, 0.0)
-        step, corners, _ = _step(model, point.unknowns, losses, jacobian)
-        length = jnp.where(last <= 1, _length(model, point.unknowns, step), jnp.inf)
+        step, corners, error = _step(model, point.unknowns, losses, jacobian)
+        # The residuals count too, since a poor Jacobian can make a step short.
+        length = jnp.maximum(_length(model, point.unknowns, step), jnp.sqrt(error) / 10)
+        length = jnp.where(last <= 1, length, jnp.inf)
         moved = jnp.where(length <= 1, _moved(point.unknowns, step), point.unknowns)
         return count + 1, Point(moved, jacobian, corners), moved - point.unknowns, losses, length
 

@@ -38,7 +38,7 @@ from diffmarket.markets.renewables.demand import Demand
 from diffmarket.markets.renewables.model import Model
 from diffmarket.solvers.cubature import Cubature
 
-_NODES, _SAMPLES = 8, 512
+_NODES, _SAMPLES = 12, 512
 
 
 class Renewables(Market):
@@ -233,8 +233,7 @@ class Renewables(Market):
     def challenge(self, point: Any) -> Replies | None:
         if self.day_ahead is not None or self._is_convex:
             return None
-        level = point.unknowns[0] if self.renewable_suppliers else point
-        bids = settling.from_group(self.settle(point).bids)
+        bids, level = settling.bids_at(self._model, point)
         return self._replies(bids, level, everyone=False)
 
     def clear(self, bids: Group) -> Mapping[str, Array]:
@@ -272,7 +271,10 @@ class Renewables(Market):
         count = self.renewable_suppliers
         if self._cubature is None:
             return 256 if count <= 8 else 32 if count <= 64 else 1
-        return 8 if count == 2 and self.has_warm_start() else 1
+        return 32 if count == 2 and self.has_warm_start() else 1
+
+    def chunk_size(self) -> int:
+        return self.lanes() * 256 if self.lanes() > 1 else 16
 
     def has_warm_start(self) -> bool:
         rule = self._cubature

@@ -42,6 +42,14 @@ class Model(eqx.Module):
     def width(self) -> Array:
         return self.capacity[1] - self.capacity[0]
 
+    def sides(self, commitment: Array) -> tuple[Array, Array, Array]:
+        """A supplier's least surplus, the one that parts shortfall from room, and its greatest.
+
+        At a commitment equal to an end of the capacity law, derivatives are those from above.
+        """
+        least, most = (end - commitment for end in self.capacity)
+        return least, jnp.where(most <= 0, most, jnp.where(least > 0, least, 0.0)), most
+
     def markup(self, output: Array) -> Array:
         """P(x) - p0: the price above its minimum at which conventional supply is `output`."""
         if self.suppliers:

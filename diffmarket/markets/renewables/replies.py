@@ -92,7 +92,8 @@ def _curves(model: Model, bids: Bids) -> tuple[Array, Array, Array]:
             level - jnp.where(level > 0, jnp.minimum(near, level / 2), near),
         )
         levels = jnp.linspace(low, jnp.minimum(high, level + model.demand.size / 2), 80)
-        return player.bid, *deviations.payoffs(model, bids, player, levels, True)
+        along = partial(deviations.path, model, bids, player, are_alike=True)
+        return player.bid, *jax.lax.map(along, levels)
 
     return jax.lax.map(around, _players(model, bids, False))
 

@@ -54,6 +54,16 @@ def at_equilibrium(model: Model, point: Any) -> Settlement:
     return Settlement(outputs, bids, Group(not_unique), Group(notes | {_IDLE: open_price}))
 
 
+def bids_at(model: Model, point: Any) -> tuple[Bids, Array]:
+    """The bids at a solved point, and the level of `Model.at_level` at which they clear."""
+    if model.suppliers:
+        day = conditions.day_ahead(model, point.unknowns)
+        return bidding.bids_behind(model, day), point.unknowns[0]
+    settlement = at_equilibrium(model, point)
+    idle_level = model.demand.size * (settlement.outputs["price_day_ahead"] / model.min_price - 1)
+    return from_group(settlement.bids), jnp.where(point > 0, point, idle_level)
+
+
 def at_day_ahead(model: Model, given: Group, net_demand: Array | None) -> Settlement:
     """Real time alone. Scalars are widened to the lanes of a sweep, if there are any."""
     scalars = (model.slope, model.min_price, model.exponent, model.demand, given.price, given.load)

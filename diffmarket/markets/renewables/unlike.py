@@ -2,120 +2,90 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from diffmarket.markets.renewables.model import DayAhead, Expected, Model, add
-from diffmarket.markets.renewables.over_demand import over_demand
-from diffmarket.markets.renewables.scarcity import over_one_capacity, sides
+from diffmarket.markets.renewables.over_demand import Nodes, over_demand
+from diffmarket.markets.renewables.straight_pieces import Largest
 from diffmarket.solvers.cubature import Cubature, gauss
 from diffmarket.solvers.elementwise import by_rank, from_rank, leading, ranks, stack, within
-
-# Sobol points for each one of a stratum of alike suppliers, of which there are several.
-_MORE_POINTS = 8
 
 
 def at_capacities(model: Model, day: DayAhead, capacity: Float[Array, "n ..."]) -> Expected:
     """Real time in expectation when capacities are known."""
     surplus = capacity - day.commitment
-    return _in_any_order(model, day, surplus, (surplus > 0).sum(axis=0) > 1)
+    rank = ranks(surplus)
+    ordered = by_rank(surplus, rank)
+    largest = Largest(ordered[-1], ordered[-1], 1.0, ordered[-2] > 0)
+    found = over_demand(model, day, ordered[:-1], largest)
+    return found._replace(earnings=from_rank(found.earnings, rank))
 
 
 def expected(model: Model, day: DayAhead) -> Expected:
     """Real time in expectation over uniform capacities, with earnings by supplier."""
-    rule = model.cubature
+
+    def turn(total: Expected, index: Array) -> tuple[Expected, None]:
+        shift = model.suppliers - 1 - index
+        found = _with_last_largest(model, day, jnp.roll(day.commitment, shift, axis=0))
+        return add(total, found._replace(earnings=jnp.roll(found.earnings, -shift, axis=0))), None
+
+    nothing = Expected(*[jnp.zeros_like(day.price)] * len(Expected._fields))
+    start = nothing._replace(earnings=jnp.zeros_like(day.commitment))
+    return jax.lax.scan(turn, start, jnp.arange(model.suppliers))[0]
+
+
+def _with_last_largest(model: Model, day: DayAhead, commitment: Array) -> Expected:
+    """The outcomes where the last supplier has most room, and a share of those where none has."""
+    rule, batch, count = model.cubature, day.price.ndim, model.suppliers
     assert rule is not None
-    if not rule.sampled:
-        surplus, weight = _nested_panels(model, day, rule)
-        rivalry = jnp.where((surplus > 0).sum(axis=0) > 1, weight, 0.0)
-        contested = _summed(_in_any_order(model, day, surplus), rivalry)
-        return add(contested, _scarcity(model, day, rule._replace(size=2 * rule.size)))
+    least, zero, most = model.sides(commitment)
+    points, weights = rule.cube(count - 1)
+    points, weights = rule.shaped(points, batch), rule.shaped_weights(weights, batch)
+    short = least[:-1, None] + (zero - least)[:-1, None] * points
+    chance = weights * ((zero - least)[:-1] / model.width).prod(axis=0)
 
-    # Sampled everywhere, the rule for rivals is continuous in each surplus. Where it does not
-    # apply it is taken off again, at points that stay inside that region as the region moves.
-    rule = rule._replace(size=_MORE_POINTS * rule.size)
-    points, weights = rule.cube(model.suppliers)
-    batch = day.price.ndim
-    least = sides(model, day.commitment)[0][:, None]
-    surplus = least + model.width * rule.shaped(points, batch)
-    everywhere = _summed(_in_any_order(model, day, surplus), rule.shaped_weights(weights, batch))
-    return add(everywhere, _scarcity(model, day, rule._replace(size=rule.size // _MORE_POINTS)))
+    def with_room(others: Array, weight: Array, rivalry: Array | bool) -> Nodes:
+        second = others.max(axis=0)
+        low = jnp.where(second > zero[-1], second, zero[-1])
+        low = jnp.where(second > 0, low, zero[-1])
+        high = jnp.where(low > most[-1], low, most[-1])
+        return Nodes(others, Largest(low, high, high - low, rivalry & (high > 0)), weight)
+
+    all_short = Largest(least[-1], zero[-1], zero[-1] - least[-1], False)
+    groups = [Nodes(short, all_short, chance / count)]
+    if rule.sampled:
+        # The rule for rivals is continuous in each surplus, so it can be sampled everywhere. Where
+        # it does not apply it is replaced, at points that stay inside that region as it moves.
+        anywhere = least[:-1, None] + model.width * points
+        groups += [with_room(anywhere, weights, True), with_room(short, -chance, True)]
+        groups += [with_room(short, chance, False)]
+    else:
+        others, weight = _nested_panels(model, day, rule, (least, zero, most))
+        groups += [with_room(others, weight, (others > 0).any(axis=0))]
+
+    others, largest, weight = Nodes.joined(*groups)
+    rank = ranks(others)
+    found = over_demand(model, day, by_rank(others, rank), largest)
+    earnings = jnp.concatenate([from_rank(found.earnings[:-1], rank), found.earnings[-1:]])
+    found = found._replace(earnings=earnings)
+    return Expected(*((weight * x).sum(axis=-weight.ndim) / model.width for x in found))
 
 
-def _in_any_order(
-    model: Model, day: DayAhead, surplus: Array, rivalry: Array | bool = True
-) -> Expected:
-    rank = ranks(surplus)
-    found = over_demand(model, day, by_rank(surplus, rank), rivalry)
-    return found._replace(earnings=from_rank(found.earnings, rank))
-
-
-def _summed(values: Expected, weight: Array | np.ndarray) -> Expected:
-    """The weighted sum over the axis of points."""
-    return Expected(*((weight * value).sum(axis=-weight.ndim) for value in values))
-
-
-def _nested_panels(model: Model, day: DayAhead, rule: Cubature) -> tuple[Array, Array]:
-    """Surpluses (supplier, point, ...) and weights, on panels that end at every jump and kink."""
-    batch = day.price.shape
+def _nested_panels(
+    model: Model, day: DayAhead, rule: Cubature, sides: tuple[Array, Array, Array]
+) -> tuple[Array, Array]:
+    """Surpluses of all but the last supplier, and weights. Panels end at every jump and kink."""
+    batch, (least, zero, most) = day.price.shape, sides
     unit, weights = (leading(x, len(batch) + 2) for x in gauss(rule.size))
-    least, zero, most = sides(model, day.commitment)
     chosen: list[Array] = []
     weight = jnp.ones((1, *batch))
-    for i in range(model.suppliers):
-        # Ranges are equally wide, so one end at most of an inner supplier's lies in this one.
+    for i in range(model.suppliers - 1):
+        # Ranges are equally wide, so one end at most of a later supplier's lies in this one.
         ends = [jnp.where(least[j] > least[i], least[j], most[j]) for j in range(i + 1, len(least))]
         cuts = stack(model.slope * day.threshold(model), *ends, *chosen, weight)[:-1]
         cuts = within(cuts, zero[i], most[i])
         edges = stack(least[i], zero[i], *by_rank(cuts, ranks(cuts)), most[i])
         length = edges[1:] - edges[:-1]
-        *chosen, weight = (
-            part.reshape(-1, *batch)
-            for part in stack(*chosen, edges[:-1] + length * unit, weight * length * weights)
-        )
-    return jnp.stack(chosen), weight / model.width**model.suppliers
-
-
-def _scarcity(model: Model, day: DayAhead, rule: Cubature) -> Expected:
-    """The outcomes in which all suppliers but one fall short, taking each as that one in turn."""
-    count, batch = model.suppliers, day.price.ndim
-    points, weights = rule.cube(count - 1 + rule.sampled)
-    least, zero, most = sides(model, day.commitment)
-    slot = leading(np.arange(count), batch)
-
-    def turn(total: Expected, index: Array) -> tuple[Expected, None]:
-        is_own = slot == index
-        place = jnp.roll(
-            rule.shaped(np.insert(points[: count - 1], 0, 0.0, axis=0), batch), index, 0
-        )
-        shortfall = least[:, None] + (zero - least)[:, None] * place
-        shortfall = jnp.where(is_own[:, None], 0.0, shortfall)
-        others = shortfall.sum(axis=0)
-        # Each of the turns counts a share of the outcome in which all fall short.
-        found = over_one_capacity(model, day, day.commitment[index], others, 1 / count, 1.0)
-        if rule.sampled:
-            own = least[index], zero[index], most[index]
-            found = add(
-                found, _as_if_rivals(model, day, others, own, rule.shaped(points[-1], batch))
-            )
-        found = found._replace(
-            earnings=jnp.where(is_own[:, None], found.earnings, shortfall * found.price)
-        )
-        chance = jnp.where(is_own, 1.0, (zero - least) / model.width).prod(axis=0)
-        return add(total, _summed(found, chance * rule.shaped_weights(weights, batch))), None
-
-    nothing = jnp.zeros_like(day.price)
-    start = Expected(*[nothing] * len(Expected._fields))._replace(earnings=jnp.zeros_like(least))
-    return jax.lax.scan(turn, start, jnp.arange(count))[0]
-
-
-def _as_if_rivals(
-    model: Model, day: DayAhead, others: Array, own: tuple[Array, Array, Array], place: np.ndarray
-) -> Expected:
-    """Minus what `over_one_capacity` would be in one turn, under the rule for rivals."""
-    least, zero, most = own
-    start, length = stack(least, zero)[:, None], stack(zero - least, most - zero)[:, None]
-    found = over_demand(model, day, stack(others, start + length * place))
-    found = found._replace(earnings=found.earnings[1])
-    share = leading(np.array([1 / model.suppliers, 1.0]), others.ndim)
-    return Expected(*((-share * length / model.width * value).sum(axis=0) for value in found))
+        parts = stack(*chosen, edges[:-1] + length * unit, weight * length * weights / model.width)
+        *chosen, weight = (part.reshape(-1, *batch) for part in parts)
+    return jnp.stack(chosen), weight

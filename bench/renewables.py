@@ -101,6 +101,18 @@ def two():
 
 if __name__ == "__main__":
     harness.print_machine()
-    parts = [part for part in (conventional, curve, two) if part.__name__ in (sys.argv[1:] or [part.__name__])]
-    header = "task; baseline", "points", "baseline", "diffmarket", "speed-up", "compile", "differ by"
+    parts = [
+        part
+        for part in (conventional, curve, two)
+        if part.__name__ in (sys.argv[1:] or [part.__name__])
+    ]
+    header = (
+        "task; baseline",
+        "points",
+        "baseline",
+        "diffmarket",
+        "speed-up",
+        "compile",
+        "differ by",
+    )
     harness.print_table(header, (row for part in parts for row in part()))

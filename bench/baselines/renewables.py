@@ -179,7 +179,15 @@ class TwoSuppliers:
         knee, zero = np.where(room > reach, reach * (1 - depth), room), 0 * room
         # Pieces: shared, the arc, two before the larger room can run out, two after, the tail.
         sale = np.stack(
-            [zero, zero, np.minimum(room, low), np.minimum(low, bend), low, np.clip(bend, low, high), high]
+            [
+                zero,
+                zero,
+                np.minimum(room, low),
+                np.minimum(low, bend),
+                low,
+                np.clip(bend, low, high),
+                high,
+            ]
         )
         edges = room + top - reach + sale + np.maximum(sale - bend, 0.0)
         edges[0], edges[1] = 0.0, 2 * knee

@@ -50,7 +50,9 @@ def _curve(rooms, slope, threshold, chords):
         prices.append(price * low**unit)
         supplies.append(arc(low**unit))
         price, supply = prices[-1][-1], supplies[-1][-1]
-        supplies.append(supply + (np.minimum(bottom, supply) - supply) * unit[-1 if count == 2 else 0 :])
+        supplies.append(
+            supply + (np.minimum(bottom, supply) - supply) * unit[-1 if count == 2 else 0 :]
+        )
         prices.append(price * (supplies[-1] / np.maximum(supply, 1e-300)) ** rivals)
         price, supply = prices[-1][-1], bottom
     prices, supplies = np.concatenate(prices), np.concatenate(supplies)
@@ -140,7 +142,9 @@ def deviation(study, price, commitment, load, player, new_price, **rule):
 
     moved = np.full(count, commitment * (new_price / price) ** study.get("bid_exponent", 1.0))
     virtual = conventional(price) + count * commitment - load
-    excess = conventional(new_price) + moved.sum() - load - virtual + traders * trader_slope * change
+    excess = (
+        conventional(new_price) + moved.sum() - load - virtual + traders * trader_slope * change
+    )
     if player == "trader":
         position = virtual / traders - trader_slope * change + excess
         return (payoffs(study, new_price, moved, load, **rule)[0] - new_price) * position

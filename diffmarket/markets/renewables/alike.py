@@ -166,6 +166,9 @@ def _draw(
     """Surpluses of `count` suppliers; with `below`, those under a point between its two ends."""
     rule, batch = model.cubature, day.price.ndim
     assert rule is not None
+    if spare and count > 1 and not rule.sampled:
+        # Only the deviation search has a third axis, and it needs fewer digits.
+        rule = rule._replace(size=(rule.size + 1) // 2)
     strata = _strata(rule, count, 2 if rule.sampled else 3, spare, repeat, every)
     members, band, place, extra, _, again = (rule.shaped(x, batch) for x in strata)
     least, zero, most = model.sides(day.commitment)

@@ -1,33 +1,37 @@
 """A block of similar programs: walked from one active set, and then proved one by one."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from diffmarket.solvers.dispatch.program import (
-    FEASIBLE,
     ActiveSet,
     Outcome,
     Program,
     regularised,
 )
-from diffmarket.solvers.dispatch.proof import infeasibility, is_optimal
+from diffmarket.solvers.dispatch.proof import is_infeasible, is_optimal
 from diffmarket.solvers.dispatch.tableau import Tableau
 
-_LIKELY = 12
+
+class Effort(NamedTuple):
+    #: Programs × constraints in a block, and the most pivots that one program may take.
+    entries: int
+    steps: int
+    #: Whether to leave segments far from the margin at their bounds. A program that needs one of
+    #: them then fails its proof.
+    hopeful: bool = False
 
 
 def likely_count(start: ActiveSet) -> int:
     """How many segments are expected to move in programs near the one that `start` solves."""
-    return _LIKELY + 2 * int((start.side == 0).sum())
+    return max(12 + 2 * int((start.side == 0).sum()), len(start.side) // 4)
 
 
 def solve_block(
-    programs: Program, start: ActiveSet, hopeful: bool
+    programs: Program, start: ActiveSet, effort: Effort
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each program's outcome, segments and multipliers. One that is not proved is STALLED.
-
-    If `hopeful`, segments that are far from the margin are left at their bounds; a program that
-    needs one of them then fails its proof.
-    """
+    """Each program's outcome, segments and multipliers. One that is not proved is STALLED."""
     searched, start = regularised(programs.mean()), start.packed()
     lower = np.where(np.isinf(programs.lower), searched.lower, programs.lower)
     upper = np.where(np.isinf(programs.upper), searched.upper, programs.upper)
@@ -35,7 +39,7 @@ def solve_block(
     cost = searched.linear + 2 * searched.quadratic * resting
     ranged = np.atleast_2d(lower < upper).any(axis=0)
     moves = ranged.copy()
-    if hopeful:
+    if effort.hopeful:
         distance = np.abs(cost - start.dual @ programs.matrix[start.rows]) * (start.side != 0)
         moves[np.argsort(np.where(ranged, distance, np.inf))[likely_count(start) :]] = False
     given = np.where(start.side > 0, programs.upper, programs.lower)
@@ -51,6 +55,7 @@ def solve_block(
         _joined(lower[..., kept], few.row_lower),
         _joined(upper[..., kept], few.row_upper),
         few.offset,
+        effort.steps,
     )
 
     proved = (claim == Outcome.OPTIMAL) & is_optimal(few, moved, dual)
@@ -60,9 +65,7 @@ def solve_block(
         proved &= (gains >= side * cost[left, None]).all(axis=0)
     outcome = np.where(proved, Outcome.OPTIMAL, Outcome.STALLED)
     if len(claims := np.flatnonzero(claim == Outcome.INFEASIBLE)):
-        failing, rays = programs.taken(claims), dual[claims]
-        size = np.abs(failing.offset).max(axis=1) * np.abs(rays).max(axis=1)
-        outcome[claims[infeasibility(failing, rays) > FEASIBLE * size]] = Outcome.INFEASIBLE
+        outcome[claims[is_infeasible(programs.taken(claims), dual[claims])]] = Outcome.INFEASIBLE
     x = np.empty((len(claim), len(resting)))
     x[:] = resting
     x[:, kept] = moved

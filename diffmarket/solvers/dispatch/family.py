@@ -8,21 +8,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from diffmarket.solvers.dispatch.block import likely_count, solve_block
+from diffmarket.solvers.dispatch.block import Effort, likely_count, solve_block
 from diffmarket.solvers.dispatch.piece import evaluate
 from diffmarket.solvers.dispatch.program import (
     FEASIBLE,
+    ActiveSet,
+    Found,
     Outcome,
     Program,
 )
-from diffmarket.solvers.dispatch.proof import is_optimal
+from diffmarket.solvers.dispatch.proof import is_infeasible, is_optimal
 from diffmarket.solvers.dispatch.searching import search
 
-# Programs × constraints that walk from one start: what fits a core's cache.
-_BLOCK_ENTRIES = 200_000
+# What one round leaves, the next takes in smaller blocks, so from nearer starts, and for longer.
+_ROUNDS = (
+    Effort(entries=200_000, steps=16, hopeful=True),
+    Effort(entries=50_000, steps=24),
+    Effort(entries=12_000, steps=40),
+    *[Effort(entries=4_000, steps=60)] * 3,
+)
+_LEAST_BLOCK, _MEANS = 16, 4
 # A row is carried from the outset if this share of its widest swing would reach a bound.
 _NEAR = 0.25
-_ROUNDS = 6
 # Fewer programs than this are quicker one at a time.
 _FEW = 3
 
@@ -92,25 +99,27 @@ class _Batch:
         self.duals: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
 
     def solve(self) -> Solved:
-        family, pending = self.family, np.arange(len(self.outcome))
+        family, self.start = self.family, self.family.start
         middle = self.bounds.mean()._replace(offset=self.centre)
-        found = search(middle, family.capacity, family.balances, family.start)
-        self.start = found.active if found.outcome <= Outcome.INFEASIBLE else family.start
+        found = self._search(middle, np.arange(len(self.centre)), self.start)
+        self.start = found.active if found.outcome == Outcome.OPTIMAL else self.start
         values = middle.matrix @ found.x + self.centre
         reach = _NEAR * family.swing(self.radius)
         watched = (values - reach <= self.least) | (values + reach >= self.most)
+        watched &= found.outcome == Outcome.OPTIMAL
         watched[: family.balances] = watched[found.active.rows] = True
+        if self.start is not None:
+            watched[self.start.rows] = True
 
-        for attempt in range(_ROUNDS):
-            if len(pending) < _FEW or self.start is None:
+        for effort in _ROUNDS:
+            if len(pending := self._pending()) < _FEW or self.start is None:
                 break
-            self._walk(pending, np.flatnonzero(watched), hopeful=not attempt)
-            watched |= self._check_others(
-                pending[self.outcome[pending] == Outcome.OPTIMAL], watched
-            )
-            pending = np.flatnonzero(self.outcome > Outcome.INFEASIBLE)
-        for index in pending:
-            self._solve_alone(index)
+            self._walk(pending, np.flatnonzero(watched), effort)
+            solved = pending[self.outcome[pending] == Outcome.OPTIMAL]
+            watched |= self._check_others(solved, watched)
+        for index in self._pending():
+            if self.outcome[index] != Outcome.INFEASIBLE:
+                self._solve_alone(index)
 
         rows = np.unique(np.concatenate([rows for _, rows, _ in self.duals] or [[0]]))
         dual = np.zeros((len(self.outcome), len(rows)))
@@ -120,23 +129,41 @@ class _Batch:
             dual[which] = whole
         return Solved(self.outcome, self.x.T, rows, dual.T)
 
-    def _walk(self, pending: np.ndarray, rows: np.ndarray, hopeful: bool) -> None:
+    def _walk(self, pending: np.ndarray, rows: np.ndarray, effort: Effort) -> None:
         """Solve with only `rows`, in blocks of similar programs, each from its own mean."""
-        family, bounds, start = self.family, self.bounds.with_rows(rows), self.start
+        bounds, start = self.bounds.with_rows(rows), self.start
         assert start is not None
-        offsets = family.effects[rows] @ self._inputs(pending) + bounds.offset[:, None]
-        width = len(rows) + min(len(bounds.linear), likely_count(start) if hopeful else np.inf)
-        blocks = min(-(-len(pending) * int(width) // _BLOCK_ENTRIES), len(pending))
+        offsets = self._offsets(rows, pending)
+        width = len(rows) + min(len(bounds.linear), likely_count(start) if effort.hopeful else 1e9)
+        blocks = -(-len(pending) // max(int(effort.entries // width), _LEAST_BLOCK))
         start = start._replace(rows=np.searchsorted(rows, start.rows * (start.row_side != 0)))
         for block in np.array_split(np.argsort(offsets[0]), blocks):
-            which = pending[block]
-            programs = bounds.taken(which)._replace(offset=offsets.take(block, axis=1).T)
-            found = search(programs.mean(), min(family.capacity, len(rows)), family.balances, start)
-            start = found.active if found.outcome <= Outcome.INFEASIBLE else start
-            outcome, x, dual = solve_block(programs, start, hopeful)
-            self.outcome[which], self.x[which] = outcome, x
-            used = dual.any(axis=0)
-            self.duals.append((which, rows[used], dual[:, used]))
+            # An infeasible mean rules out part of its block, and the rest has another mean.
+            for _ in range(_MEANS):
+                block = block[self.outcome[pending[block]] != Outcome.INFEASIBLE]
+                if not len(block):
+                    break
+                which = pending[block]
+                programs = bounds.taken(which)._replace(offset=offsets.take(block, axis=1).T)
+                found = self._search(programs.mean(), rows, start)
+                if found.outcome == Outcome.OPTIMAL:
+                    start = found.active
+                    outcome, x, dual = solve_block(programs, start, effort)
+                    self.outcome[which], self.x[which] = outcome, x
+                    used = dual.any(axis=0)
+                    self.duals.append((which, rows[used], dual[:, used]))
+                if found.outcome != Outcome.INFEASIBLE:
+                    break
+
+    def _search(self, program: Program, rows: np.ndarray, start: ActiveSet | None) -> Found:
+        """Search one program on `rows`. If it is infeasible, its proof is tried on all others."""
+        found = search(program, min(self.family.capacity, len(rows)), self.family.balances, start)
+        if found.outcome == Outcome.INFEASIBLE and len(pending := self._pending()):
+            rows, ray = rows[found.ray != 0], found.ray[found.ray != 0]
+            programs = self.bounds.with_rows(rows).taken(pending)
+            programs = programs._replace(offset=self._offsets(rows, pending).T)
+            self.outcome[pending[is_infeasible(programs, ray)]] = Outcome.INFEASIBLE
+        return found
 
     def _check_others(self, solved: np.ndarray, watched: np.ndarray) -> np.ndarray:
         """The rows not watched that some solution violates. Those solutions are withdrawn."""
@@ -171,11 +198,10 @@ class _Batch:
         return violated
 
     def _solve_alone(self, index: int) -> None:
-        family = self.family
-        offset = family.base.offset + family.effects @ self.inputs[:, index]
+        offset = self.bounds.offset + self.family.effects @ self.inputs[:, index]
         program = self.bounds.taken(index)._replace(offset=offset)
         for start in self.start, None:
-            found = search(program, family.capacity, family.balances, start)
+            found = self._search(program, np.arange(len(offset)), start)
             if found.outcome != Outcome.STALLED:
                 break
         self.outcome[index] = found.outcome
@@ -185,9 +211,14 @@ class _Batch:
                 self.outcome[index] = Outcome.STALLED
             rows = np.flatnonzero(dual)
             self.duals.append((np.array([index]), rows, dual[None, rows]))
+            self.start = found.active
 
-    def _inputs(self, which: np.ndarray) -> np.ndarray:
-        return self.inputs if len(which) == len(self.x) else self.inputs[:, which]
+    def _pending(self) -> np.ndarray:
+        return np.flatnonzero(self.outcome >= Outcome.STALLED)
+
+    def _offsets(self, rows: np.ndarray, which: np.ndarray) -> np.ndarray:
+        inputs = self.inputs if len(which) == len(self.x) else self.inputs[:, which]
+        return self.family.effects[rows] @ inputs + self.bounds.offset[rows, None]
 
 
 def _sizes(matrix: np.ndarray, shares: np.ndarray, balance: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from diffmarket.solvers.arrays import namespace
-from diffmarket.solvers.dispatch.program import ACCEPTED, PIVOT, Program
+from diffmarket.solvers.dispatch.program import ACCEPTED, FEASIBLE, PIVOT, Program
 
 
 def is_optimal(program: Program, x: Any, dual: Any) -> Any:
@@ -52,6 +52,12 @@ def infeasibility(program: Program, ray: Any) -> Any:
 
     demanded = least(ray, program.row_lower - program.offset, program.row_upper - program.offset)
     return demanded + least(-ray @ program.matrix, program.lower, program.upper)
+
+
+def is_infeasible(program: Program, ray: Any) -> Any:
+    """Whether `ray` proves it by more than rounding."""
+    noise = 10 * FEASIBLE * _largest(program.offset) * _largest(ray)
+    return infeasibility(program, ray) > noise[..., 0]
 
 
 def _largest(values: Any) -> Any:

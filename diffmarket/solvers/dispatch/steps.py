@@ -75,11 +75,15 @@ def _step(xp: Any, program: Program, state: State) -> State:
     entering, side, violation = _most_violated(xp, program, x)
     row = program.matrix[xp.maximum(entering - count, 0)]
     force = -side * xp.where(entering < count, xp.arange(count) == entering, row)
-    _, direction = system.solve(force, np.zeros(len(dual)))
+    change, direction = system.solve(force, np.zeros(len(dual)))
+    # Refined once, as marginal costs of very unequal slopes would leave noise to pivot on.
+    direction += system.solve(np.zeros(count), -system.binding @ change)[1]
     noise = PIVOT * xp.maximum(xp.abs(direction).max(), 1.0)
     rates = xp.concatenate([force + direction @ system.binding, -direction])
     rates = xp.where(xp.abs(rates) > noise, rates, 0.0)
-    curvature = (system.response * rates[:count] ** 2).sum()
+    # With as many binding rows as free segments nothing can give way, whatever rounding says.
+    rigid = (active.side == 0).sum() == system.used.sum()
+    curvature = xp.where(rigid, 0.0, (system.response * rates[:count] ** 2).sum())
     enough = xp.where(curvature > 0, violation / curvature, np.inf)
 
     leaving, length = _first_to_vanish(

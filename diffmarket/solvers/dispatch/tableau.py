@@ -21,8 +21,7 @@ from diffmarket.solvers.dispatch.program import (
     Program,
 )
 
-# Products of pivots lose digits, so longer walks are left to a nearer start.
-_MOST_STEPS = 60
+# A share of the largest response to price, below which a pivot is rounding.
 _NO_CURVATURE = 1e-11
 
 
@@ -99,7 +98,7 @@ class Tableau:
         self.slopes = np.r_[2 * quadratic, np.zeros(rows + 1)]
         self.level = SIGN * max(np.abs(dual).max(), np.abs(searched.linear).mean())
 
-    def walk(self, lower: np.ndarray, upper: np.ndarray, offset: np.ndarray) -> Walked:
+    def walk(self, lower: np.ndarray, upper: np.ndarray, offset: np.ndarray, steps: int) -> Walked:
         """Solve a program for each row of `offset`. The finite or infinite bounds, of the segments
         and then the rows, have one row for all or one each."""
         total, count = len(offset), self.count
@@ -127,7 +126,7 @@ class Tableau:
 
         self.outcome = np.full(total, Outcome.STALLED, np.int8)
         self.unknown, self.sides = np.zeros(unknown.shape), np.zeros(unknown.shape, np.int8)
-        for _ in range(_MOST_STEPS):
+        for _ in range(steps):
             lanes = self._step(lanes)
             if not len(lanes.index):
                 break

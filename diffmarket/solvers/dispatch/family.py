@@ -18,6 +18,7 @@ from diffmarket.solvers.dispatch.program import (
     Program,
 )
 from diffmarket.solvers.dispatch.proof import is_infeasible, is_optimal
+from diffmarket.solvers.dispatch.screening import Screen
 from diffmarket.solvers.dispatch.searching import search
 
 # What one round leaves, the next takes in smaller blocks, so from nearer starts, and for longer.
@@ -56,16 +57,7 @@ class Family:
         own = base._replace(offset=base.offset + effects @ usual)
         found = search(own, capacity, balances)
         self.start = found.active if found.outcome <= Outcome.INFEASIBLE else None
-
-        # Any multiple of a balance row can be taken from another row. Taking the mean effect
-        # leaves a bound that does not depend on the reference bus, and is far tighter.
-        balance = effects[:balances]
-        weights = balance * (np.abs(usual) + 1e-3 * np.abs(usual).max(initial=0.0))
-        shares = effects @ weights.T / np.maximum((weights * balance).sum(axis=1), 1e-300)
-        self._spreads = [
-            _sizes(matrix, shares, matrix[:balances]) for matrix in (effects, base.matrix)
-        ]
-        self._shares = shares
+        self.screen = Screen(base, effects, usual, balances)
 
     def solve(self, inputs: np.ndarray, bounds: Program | None = None) -> Solved:
         """Solve a program for each column of `inputs`.
@@ -74,16 +66,6 @@ class Family:
         """
         with np.errstate(all="ignore"):
             return _Batch(self, inputs, bounds or self.base).solve()
-
-    def swing(self, inputs: np.ndarray, x: np.ndarray | None = None) -> np.ndarray:
-        """The most that each row can move, in balance, as inputs and segments move this far."""
-        radii = [inputs] if x is None else [inputs, x]
-        swings = (s @ r.astype(np.float32) for s, r in zip(self._spreads, radii, strict=False))
-        return 1.001 * sum(swings, np.zeros(1))  # The margin covers single precision.
-
-    def centred(self, values: np.ndarray) -> np.ndarray:
-        """The rows' values at a point that need not balance, in the terms of `swing`."""
-        return values - self._shares @ (values - self.base.row_lower)[: self.balances]
 
 
 class _Batch:
@@ -94,19 +76,19 @@ class _Batch:
         self.radius, self.centre = (high - low) / 2, base.offset + family.effects @ (low + high) / 2
         self.least = np.atleast_2d(bounds.row_lower).max(axis=0)
         self.most = np.atleast_2d(bounds.row_upper).min(axis=0)
+        self.start = family.start
         self.outcome = np.full(total, Outcome.RUNNING, np.int8)
         self.x = np.zeros((total, len(base.linear)))
         self.duals: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
 
     def solve(self) -> Solved:
-        family, self.start = self.family, self.family.start
+        family = self.family
         middle = self.bounds.mean()._replace(offset=self.centre)
         found = self._search(middle, np.arange(len(self.centre)), self.start)
         self.start = found.active if found.outcome == Outcome.OPTIMAL else self.start
         values = middle.matrix @ found.x + self.centre
-        reach = _NEAR * family.swing(self.radius)
-        watched = (values - reach <= self.least) | (values + reach >= self.most)
-        watched &= found.outcome == Outcome.OPTIMAL
+        low, high = family.screen.reach(values, _NEAR * self.radius, 0 * found.x)
+        watched = ((low <= self.least) | (high >= self.most)) & (found.outcome == Outcome.OPTIMAL)
         watched[: family.balances] = watched[found.active.rows] = True
         if self.start is not None:
             watched[self.start.rows] = True
@@ -172,9 +154,9 @@ class _Batch:
             return violated
         x = self.x if len(solved) == len(self.x) else self.x[solved]
         low, high = x.min(axis=0), x.max(axis=0)
-        values = family.centred(family.base.matrix @ (low + high) / 2 + self.centre)
-        swing = family.swing(self.radius, (high - low) / 2)
-        safe = (values - swing >= self.least) & (values + swing <= self.most)
+        values = family.base.matrix @ (low + high) / 2 + self.centre
+        bottom, top = family.screen.reach(values, self.radius, (high - low) / 2)
+        safe = (bottom >= self.least) & (top <= self.most)
         rows = np.flatnonzero(~watched & ~safe)
         if not len(rows):
             return violated
@@ -188,11 +170,12 @@ class _Batch:
         values = family.effects[rows] @ inputs
         values += doubtful.matrix[:, moves] @ x[:, moves].T
         fixed = doubtful.offset + doubtful.matrix @ np.where(moves, 0.0, low)
-        slack = FEASIBLE * np.abs(self.centre[: family.balances]).max()
+        # No larger than any one solution's own tolerance, whatever the others' size.
+        slack = FEASIBLE * np.maximum(np.maximum(low, -high), 0.0).max()
         doubtful = doubtful.taken(which)
-        broken = values < np.atleast_2d(doubtful.row_lower - fixed - slack).T
-        broken |= values > np.atleast_2d(doubtful.row_upper - fixed + slack).T
-        broken &= np.isin(which, solved)
+        inside = values >= np.atleast_2d(doubtful.row_lower - fixed - slack).T
+        inside &= values <= np.atleast_2d(doubtful.row_upper - fixed + slack).T
+        broken = ~inside & np.isin(which, solved)
         self.outcome[which[broken.any(axis=0)]] = Outcome.RUNNING
         violated[rows] = broken.any(axis=1)
         return violated
@@ -219,12 +202,3 @@ class _Batch:
     def _offsets(self, rows: np.ndarray, which: np.ndarray) -> np.ndarray:
         inputs = self.inputs if len(which) == len(self.x) else self.inputs[:, which]
         return self.family.effects[rows] @ inputs + self.bounds.offset[rows, None]
-
-
-def _sizes(matrix: np.ndarray, shares: np.ndarray, balance: np.ndarray) -> np.ndarray:
-    """|matrix - shares @ balance| in single precision, a few rows at a time."""
-    sizes = np.empty(matrix.shape, np.float32)
-    for start in range(0, len(matrix), 256):
-        span = slice(start, start + 256)
-        sizes[span] = np.abs(matrix[span] - shares[span] @ balance)
-    return sizes

@@ -146,6 +146,11 @@ def regularised(program: Program) -> Program:
     )
 
 
+def precedence(count: int) -> np.ndarray:
+    """Weights on violations, so that of two equal lines the first binds, whatever the rounding."""
+    return 1 - 1e-4 / count * np.arange(count)
+
+
 def _or(xp: Any, value: Any, otherwise: Any) -> Any:
     return xp.where(value > 0, value, otherwise)
 

@@ -20,6 +20,7 @@ from diffmarket.solvers.dispatch.program import (
     ActiveSet,
     Outcome,
     Program,
+    precedence,
 )
 
 
@@ -121,7 +122,7 @@ def _most_violated(xp: Any, program: Program, x: Any) -> tuple[Any, Any, Any]:
     values = xp.concatenate([x, program.matrix @ x + program.offset])
     under = xp.concatenate([program.lower, program.row_lower]) - values
     over = values - xp.concatenate([program.upper, program.row_upper])
-    worst = xp.maximum(under, over).argmax().astype(np.int32)
+    worst = (xp.maximum(under, over) * precedence(len(values))).argmax().astype(np.int32)
     violation = xp.maximum(under[worst], over[worst])
     size = xp.maximum(xp.abs(x).max(), xp.abs(program.offset).max())
     side = xp.where(over[worst] > 0, 1, -1).astype(np.int32)

@@ -19,6 +19,7 @@ from diffmarket.solvers.dispatch.program import (
     ActiveSet,
     Outcome,
     Program,
+    precedence,
 )
 
 # A share of the largest response to price, below which a pivot is rounding.
@@ -71,6 +72,7 @@ class Tableau:
         self.size, self.curved = self.count + rows, bool(quadratic.any())
         self.side = np.r_[active.side, by_row(active, active.row_side, rows), 0].astype(np.int8)
         system, loose = System.of(quadratic, matrix[active.rows], active), self.side[:-1] == 0
+        self.precedence = precedence(self.size + 1)
         self.flat = _NO_CURVATURE * system.scale if self.curved else np.inf
 
         def responses(forces: np.ndarray, moves: np.ndarray) -> np.ndarray:
@@ -139,8 +141,9 @@ class Tableau:
         lower, upper = _of(self.lower, lanes), _of(self.upper, lanes)
         over = np.maximum(lower - lanes.unknown, lanes.unknown - upper)
         over *= lanes.side == 0
+        over *= self.precedence
         entering = over.argmax(axis=1)
-        violation = over[np.arange(len(over)), entering]
+        violation = over[np.arange(len(over)), entering] / self.precedence[entering]
         goes_on = violation > self.slack[lanes.index]
         blocked = np.zeros(len(over), bool)
         if self.curved:

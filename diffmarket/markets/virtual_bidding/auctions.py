@@ -123,7 +123,7 @@ class Auctions(eqx.Module):
     def supply(self, price: Array, schedule: Array) -> Array:
         """What segments with a rising marginal cost would make at a price, limits apart."""
         linear, quadratic = self.offers[:2]
-        cheap = (price - linear) / (2 * quadratic)
+        cheap = (price - linear) * (0.5 / quadratic)
         dear = schedule + (cheap - schedule) * (quadratic / (quadratic + self.steepening))
         return jnp.minimum(cheap, dear)
 

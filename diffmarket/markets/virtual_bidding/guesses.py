@@ -1,5 +1,6 @@
 """Guesses at the real-time regimes, for all scenarios at once. A wrong one costs only time."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -14,23 +15,24 @@ def merit_order(auctions: Auctions, schedule: Array) -> Regime:
     linear, quadratic, lower, upper = (part[:, -1:] for part in offers[:4])
     curved, index = quadratic > 0, jnp.arange(len(linear))[:, None]
 
-    def total(output: Array, full: Array) -> Array:
-        """All supply when each segment reaches `output`. Flat ones that tie count if `full`."""
-        rise = quadratic * output + auctions.steepening * jnp.maximum(output - schedule, 0)
-        price = jnp.where(curved, linear + 2 * rise, linear).T
-        runs = (linear < price) | ((linear == price) & full)
-        made = jnp.where(curved, auctions.supply(price, schedule), jnp.where(runs, upper, lower))
-        return jnp.clip(made, lower, upper).sum(axis=0)[:, None]
+    # The price at which each segment starts, ends and passes its schedule, and all supply there.
+    output = jnp.hstack([lower, upper, schedule])
+    rise = quadratic * output + auctions.steepening * jnp.maximum(output - schedule, 0)
+    price = jnp.where(curved, linear + 2 * rise, linear).T.ravel()
+    # Flat segments at the same price run in the order of their index, and before curved ones.
+    turn = jnp.where(curved, jnp.array([len(index), 0, 0]), index + jnp.arange(3)).T.ravel()
+    price, turn = jax.lax.optimization_barrier((price, turn))
+    runs = (linear < price) | ((linear == price) & (index < turn))
+    made = jnp.where(curved, auctions.supply(price, schedule), jnp.where(runs, upper, lower))
+    starts, ends, kinks = jnp.clip(made, lower, upper).sum(axis=0).reshape(3, -1, 1)
 
     load = -offers.offset[:1]
-    starts = total(lower, curved.T | (index < index.T))
-    ends = total(upper, ~curved.T & (index <= index.T))
     side = jnp.where(load <= starts, -1, load >= ends).astype(jnp.int32)
     flat = (side == 0) & ~curved
     slots = jnp.zeros((auctions.capacity, load.shape[1]), jnp.int32)
     marginal = (slots - 1).at[0].set(jnp.where(flat, index, -1).max(axis=0).astype(jnp.int32))
     active = dispatch.ActiveSet(side, marginal, slots, slots.at[0].set(-1), slots * 0.0)
-    return Regime(active, auctions.kinked & (side >= 0) & (load > total(schedule, curved.T)))
+    return Regime(active, auctions.kinked & (side >= 0) & (load > kinks))
 
 
 def following_prices(auctions: Auctions, regime: Regime, flow: Flow, slacks: Array) -> Regime:

@@ -37,6 +37,8 @@ OUTPUTS = {
     "path_bid": Quantity("MW", ("path",), "up-to-congestion bid"),
     "generation_day_ahead": Quantity("MW", ("generator",), "day-ahead schedule"),
     "flow_day_ahead": Quantity("MW", ("line",), "flow from the first bus to the second"),
+    "shadow_price_day_ahead": Quantity("$/MWh", ("line",), "saving per MW of limit, signed"),
+    "shadow_price_real_time": Quantity("$/MWh", ("line",), "the same in real time, expected"),
 }
 
 
@@ -50,6 +52,7 @@ class Accounts(NamedTuple):
     production_cost: Float[Array, ""]
     schedule: Float[Array, " generators"]
     flow: Float[Array, " lines"]
+    shadow_price: Float[Array, "lines auctions"]
 
 
 class Books(NamedTuple):
@@ -99,6 +102,7 @@ class Books(NamedTuple):
             production_cost=cost.sum(),
             schedule=output[:count, 0],
             flow=flow[:, 0],
+            shadow_price=0.0 - dual[layout.first_line :],
         )
 
     def outputs(self, bid: Array, now: Accounts, before: Accounts) -> dict[str, Array]:
@@ -132,6 +136,8 @@ class Books(NamedTuple):
             "producer_surplus_change_by_bus": producers,
             "generation_day_ahead": now.schedule,
             "flow_day_ahead": now.flow,
+            "shadow_price_day_ahead": now.shadow_price[:, 0],
+            "shadow_price_real_time": now.shadow_price[:, 1:] @ probability,
         }
         if preferences.risk is not None:
             ranks = preferences.ranks(profits)

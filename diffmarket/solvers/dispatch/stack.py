@@ -4,10 +4,12 @@ Every array has the programs on its last axis. The work follows the slots that a
 nothing goes to LAPACK, whose cost per call dwarfs systems this small. Not differentiable.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from diffmarket.solvers.dispatch.piece import at_bounds
@@ -39,7 +41,8 @@ class Stack(NamedTuple):
     #: The slot of each binding row and of each marginal flat segment; -1 for the others.
     row_slot: Int[Array, "rows stack"]
     segment_slot: Int[Array, "segments stack"]
-    inverse: Float[Array, "twice_slots twice_slots stack"]
+    #: Minus the inverse of the conditions in the multipliers and the marginal flat segments.
+    swept: Float[Array, "twice_slots twice_slots stack"]
     regular: Bool[Array, " stack"]
 
     @classmethod
@@ -52,16 +55,16 @@ class Stack(NamedTuple):
         largest = jnp.where(follows.any(axis=0), response.max(axis=0), 1.0)
         response = jnp.where(segment_slot >= 0, largest, response)
 
-        def add_column(slot: Array, gram: Array) -> Array:
-            carried = matrix @ (response * matrix.T[:, active.rows[slot]])
-            return gram.at[slot].set(jnp.where(used & used[slot], _pick(carried, active.rows), 0))
+        size, present = len(used), jnp.concatenate([used, flat])
+        # Where each equation is found among the rows and then the segments.
+        places = jnp.concatenate([active.rows, len(matrix) + active.marginal])
 
-        size = len(used)
-        gram = _over(used, add_column, jnp.zeros((size, *used.shape)))
-        columns = jnp.where(used[:, None] & flat, matrix[active.rows[:, None], active.marginal], 0)
-        upper = jnp.concatenate([gram, columns], axis=1)
-        lower = jnp.concatenate([columns.swapaxes(0, 1), jnp.zeros_like(gram)], axis=1)
-        present = jnp.concatenate([used, flat])
+        def fill(k: Array, table: Array) -> Array:
+            """Row k of the symmetric matrix [[B R Bᵀ, C], [Cᵀ, 0]]."""
+            price = jnp.where(k < size, matrix.T[:, places[k] % len(matrix)], 0.0)
+            own = jnp.arange(len(response))[:, None] == places[k] - len(matrix)
+            effects = jnp.concatenate([matrix @ (response * price + own), price])
+            return table.at[k].set(jnp.where(present & present[k], _pick(effects, places), 0.0))
 
         def sweep(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             """Goodnight's sweep: a symmetric matrix swept on every pivot is minus its inverse."""
@@ -73,9 +76,9 @@ class Stack(NamedTuple):
             relative = jnp.where(k < size, pivot / largest, -pivot * largest)
             return table, regular & (~present[k] | (relative > _SINGULAR))
 
-        start = jnp.concatenate([upper, lower]), jnp.ones(used.shape[1], bool)
-        table, regular = _over(present, sweep, start)
-        return cls(active, response, row_slot, segment_slot, -table, regular)
+        table = _over(present, fill, jnp.zeros((2 * size, *present.shape)))
+        table, regular = _over(present, sweep, (table, jnp.ones(used.shape[1], bool)))
+        return cls(active, response, row_slot, segment_slot, table, regular)
 
     def solve(self, matrix: Array, excess: Array, shortage: Array) -> Flow:
         """The change that removes each free segment's `excess` of price over marginal cost, and
@@ -84,7 +87,9 @@ class Stack(NamedTuple):
         rows = _pick(shortage - matrix @ (self.response * excess), active.rows)
         flats = jnp.where(active.marginal >= 0, -_pick(excess, active.marginal), 0.0)
         both = jnp.concatenate([jnp.where(active.row_side != 0, rows, 0.0), flats])
-        by_slot, outputs = jnp.split((self.inverse * both[:, None]).sum(axis=0), 2)
+        present = jnp.concatenate([active.row_side != 0, active.marginal >= 0])
+        both = _over(present, lambda k, sum: sum - self.swept[k] * both[k], jnp.zeros_like(both))
+        by_slot, outputs = jnp.split(both, 2)
         dual = jnp.where(self.row_slot >= 0, _pick(by_slot, self.row_slot), 0.0)
         price = matrix.T @ dual
         output = _pick(outputs, self.segment_slot)
@@ -128,12 +133,12 @@ def _pick(values: Array, index: Array) -> Array:
 
 def _slots(held: Array, count: int) -> Array:
     """The slot that holds each of `count` items, or -1."""
-    slots = jnp.arange(len(held), dtype=jnp.int32)[:, None, None]
-    items = jnp.arange(count, dtype=jnp.int32)[:, None]
-    return jnp.where(held[:, None] == items, slots, -1).max(axis=0)
+    slots, programs = np.indices(held.shape, np.int32)
+    empty = jnp.full((count, held.shape[1]), -1, jnp.int32)
+    return empty.at[jnp.where(held < 0, count, held), programs].set(slots, mode="drop")
 
 
-def _over(flags: Array, body, state):  # type: ignore[no-untyped-def]
+def _over(flags: Array, body: Callable[[Array, Any], Any], state: Any) -> Any:
     """`state = body(slot, state)` for each slot that any program uses, in order."""
     wanted = flags.any(axis=1)
     place = jnp.cumsum(wanted)

@@ -1,0 +1,61 @@
+"""One trader on two buses whose line binds in every auction."""
+
+import numpy as np
+
+import diffmarket as dm
+from tests.laws.specimen import Specimen
+
+
+def build(order=(0, 1)):
+    order = list(order)
+    loads = np.array([[191.0, 207.0], [204.0, 189.0], [211.0, 213.0]])
+    return dm.VirtualBidding(
+        buses={"id": np.array([7, 3])[order], "load": np.array([200.0, 201.0])[order]},
+        lines={"from": [7], "to": [3], "reactance": [0.1], "limit": [60.0]},
+        generators={
+            "bus": np.array([7, 3])[order],
+            "cost_linear": np.array([5.0, 12.0])[order],
+            "cost_quadratic": np.array([0.5, 1.25])[order],
+        },
+        real_time_slope_factor=2.0,
+        scenarios={"load": loads[:, order], "weight": [0.3, 0.3, 0.4]},
+        bid_limit=15.0,
+    )
+
+
+def identity(market, result):
+    surplus = result.consumer_surplus + result.producer_surplus + result.trader_profit
+    return surplus + result.congestion_rent, result.welfare
+
+
+def rescaled(market, quantity, price):
+    return market.replace(
+        {
+            "buses.load": market.buses.load * quantity,
+            "lines.limit": market.lines.limit * quantity,
+            "scenarios.load": market.scenarios.load * quantity,
+            "bid_limit": market.bid_limit * quantity,
+            "generators.cost_linear": market.generators.cost_linear * price,
+            "generators.cost_quadratic": market.generators.cost_quadratic * price / quantity,
+            "reservation_price": market.reservation_price * price,
+        }
+    )
+
+
+def reordered(market):
+    return build((1, 0)), {"bus": [1, 0], "generator": [1, 0]}
+
+
+SPECIMENS = [
+    Specimen(
+        name="virtual-bidding",
+        build=build,
+        parameter="real_time_slope_factor",
+        span=(1.5, 2.5),
+        bad=0.5,
+        output="trader_profit",
+        identity=identity,
+        rescaled=rescaled,
+        reordered=reordered,
+    )
+]

@@ -46,7 +46,9 @@ def one_bus(out, small):
     table = [{"scenarios.mean.1": mean, "real_time_slope_factor": 2} for mean in means]
     table += [{"scenarios.mean.1": 0, "real_time_slope_factor": k} for k in factors]
     both = solved(market, table)
-    by_mean, by_factor = (both.isel(scenario=part) for part in np.split(both.scenario.values, [len(means)]))
+    by_mean, by_factor = (
+        both.isel(scenario=part) for part in np.split(both.scenario.values, [len(means)])
+    )
 
     u, v = 20 + means, 20 - means
     a, b, c = 0.5, u + 0.5 * v, u**2 - 0.5 * v**2
@@ -136,7 +138,11 @@ def fixed_networks(out):
         "load divide": ([160, 200, 40], [1, 0.4, 0], LOAD_DIVIDE, (95, 75, 50)),
         "generation divide": ([200, 200, 0], [0.95, 0.4, 0.05], GENERATION_DIVIDE, (95, 75)),
     }
-    cases = [(name, limit, *network(*spec[:3], limit)) for name, spec in divided.items() for limit in spec[3]]
+    cases = [
+        (name, limit, *network(*spec[:3], limit))
+        for name, spec in divided.items()
+        for limit in spec[3]
+    ]
     three = solved(three_buses(), [case[2] for case in cases])
 
     flows = {"two buses": built[0][1]} | {name: flow for name, _, _, flow in cases}
@@ -192,7 +198,7 @@ def random_networks(small):
         found = solved(market, table)
         found = found.isel(scenario=(found.status == "solved").values)
         means = [
-            f"{found[output].mean():.1f} ± {found[output].std(ddof=1) / len(found.scenario)**0.5:.1f}"
+            f"{found[output].mean():.1f} ± {found[output].std(ddof=1) / len(found.scenario) ** 0.5:.1f}"
             for output in CHANGES.values()
         ]
         rises = float((found[CHANGES["consumers"]] + found[CHANGES["producers"]] > 0).mean())

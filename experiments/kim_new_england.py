@@ -42,7 +42,9 @@ def evening_loads(data):
 
 def cost(fit, output):
     exponential, a, b = fit
-    return jnp.where(exponential, a * jnp.expm1(exponential * b * output), (a + b * output) * output)
+    return jnp.where(
+        exponential, a * jnp.expm1(exponential * b * output), (a + b * output) * output
+    )
 
 
 def marginal(fit, output):
@@ -52,7 +54,9 @@ def marginal(fit, output):
 
 def supply(fit, price):
     exponential, a, b = fit
-    return jnp.where(exponential, jnp.log(jnp.maximum(price, 1e-9) / (a * b)) / b, (price - a) / (2 * b))
+    return jnp.where(
+        exponential, jnp.log(jnp.maximum(price, 1e-9) / (a * b)) / b, (price - a) / (2 * b)
+    )
 
 
 def dispatch(ahead, later):
@@ -175,7 +179,9 @@ def simulation(out, small, data):
     samples = {"network": shares.sum(axis=2)}
     samples |= {name: shares[:, at] for name, at in zip(BY_PLACE, places, strict=True) if at.any()}
     published = {"network": (-6121, 5108, 123), **BY_PLACE}
-    print("Tables 6.7 and 6.8: mean change in $/h for the network or a bus, and how often it rises\n")
+    print(
+        "Tables 6.7 and 6.8: mean change in $/h for the network or a bus, and how often it rises\n"
+    )
     print_table(
         ["place", "cases", "dissertation", "consumers", "producers", "trader"],
         [

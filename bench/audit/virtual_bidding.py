@@ -5,13 +5,14 @@ against a mesh with Nelder-Mead. Half the studies are solved in units up to 1000
 too small, while HiGHS always sees MW and $/MWh.
 """
 
+from bench import harness  # isort: skip
+
 import argparse
 from collections import Counter
 
 import numpy as np
 
 import diffmarket as dm
-from bench import harness
 from bench.baselines.virtual_bidding import SolverFailure, TwoSettlements, brute_force, case_of
 
 KINDS = {
@@ -125,7 +126,15 @@ def main():
     parser.add_argument("--studies", type=int, default=500, help="of each kind")
     parser.add_argument("--kind", default="", help="only the kinds whose name contains this")
     options, rows = parser.parse_args(), []
-    columns = "solved", "on a jump", "infeasible", "deviation", "not-converged", "unchecked", "wrong"
+    columns = (
+        "solved",
+        "on a jump",
+        "infeasible",
+        "deviation",
+        "not-converged",
+        "unchecked",
+        "wrong",
+    )
     for number, kind in enumerate(KINDS):
         if options.kind not in kind:
             continue
@@ -144,7 +153,9 @@ def main():
                 continue
             counts["wrong"] += wrong is not None
             if wrong or str(result.status) not in ("solved", "infeasible"):
-                print(f"{kind}, seed {seed}: {result.status}; {wrong or result.message}", flush=True)
+                print(
+                    f"{kind}, seed {seed}: {result.status}; {wrong or result.message}", flush=True
+                )
         rows.append([kind, options.studies, *(counts[name] for name in columns)])
     harness.print_table(["kind", "studies", *columns], rows)
     return any(row[-1] for row in rows)

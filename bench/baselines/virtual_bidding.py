@@ -83,11 +83,24 @@ class TwoSettlements:
         schedule, later = ahead.dispatch[self.kinked], []
         for highs in self.models:
             self.clearings += 1
-            highs.changeRowsBounds(len(schedule), self.kinks, schedule - np.inf, schedule)
+            self._reschedule(highs, schedule)
             if not _solved(highs):
                 return None
             later.append(highs.getSolution().row_dual[: len(bid)])
         return np.nan_to_num(ahead.price), np.array(later)
+
+    def _reschedule(self, highs, schedule):
+        """Move the kinks. HiGHS starts hot only from a feasible point, so the last one is mended."""
+        basis, solution, count = highs.getBasis(), highs.getSolution(), len(schedule)
+        highs.changeRowsBounds(count, self.kinks, schedule - np.inf, schedule)
+        if count and basis.valid and solution.value_valid:
+            columns, rows = np.array(solution.col_value), np.array(solution.row_value)
+            output = columns[self.real_time.output[self.kinked]]
+            columns[-count:] = np.maximum(output - schedule, 0)
+            rows[self.kinks] = output - columns[-count:]
+            solution.col_value, solution.row_value = columns, rows
+            highs.setSolution(solution)
+            highs.setBasis(basis)
 
     def objective(self, own, others=0.0, risk=None):
         """What a trader with the net bid `own` (MW by bus) maximises; -inf if it does not clear."""

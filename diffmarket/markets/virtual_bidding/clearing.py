@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int
 
 from diffmarket.markets.virtual_bidding import guesses
 from diffmarket.markets.virtual_bidding.auctions import Auctions, Regime
 from diffmarket.solvers import dispatch
+from diffmarket.solvers.arrays import either
 from diffmarket.solvers.dispatch.stack import Flow, Stack
 
 # In units of the auctions' scales: the slack or residual that a guess may miss by.
@@ -97,7 +98,7 @@ def clear(auctions: Auctions, start: Regime) -> tuple[Cleared, Stack]:
     active = active._replace(dual=jnp.take_along_axis(flow.dual, active.rows, axis=0))
     # For a flat segment this matters only to the derivative in its quadratic cost.
     above = jnp.where(auctions.kinked, above, flow.x > flow.x[:, :1])
-    regime = _choose(state.cleared.ok, Regime(active, above), start)
+    regime = either(state.cleared.ok, Regime(active, above), start)
     return state.cleared._replace(regime=regime), state.stack
 
 
@@ -126,7 +127,7 @@ def _check(auctions: Auctions, state: _Round) -> _Round:
         )
         regime = jax.lax.cond(
             (state.count == 0) & plain.any(),
-            lambda: _choose(plain, guesses.merit_order(auctions, schedule), regime),
+            lambda: either(plain, guesses.merit_order(auctions, schedule), regime),
             lambda: regime,
         )
     programs = auctions.programs(schedule, regime.above)
@@ -145,7 +146,7 @@ def _check(auctions: Auctions, state: _Round) -> _Round:
     again = (state.count < _MOST_GUESSES) & (hopeful.sum() > 1 + len(wrong) // 30)
     guess = jax.lax.cond(
         again,
-        lambda: _choose(hopeful, guesses.following_prices(auctions, regime, flow, slacks), regime),
+        lambda: either(hopeful, guesses.following_prices(auctions, regime, flow, slacks), regime),
         lambda: regime,
     )
     failure = state.cleared.failure
@@ -154,7 +155,7 @@ def _check(auctions: Auctions, state: _Round) -> _Round:
     )
     return state._replace(
         count=state.count + 1,
-        cleared=Cleared(guess, flow, _choose(disproved.any(), stalled, failure)),
+        cleared=Cleared(guess, flow, either(disproved.any(), stalled, failure)),
         stack=stack,
         waiting=wrong & ~again,
         done=~wrong.any(),
@@ -197,7 +198,3 @@ def _search(
         side=side.astype(jnp.int32), marginal=jnp.where(marginal < 0, -1, marginal % len(side))
     )
     return Regime(active, kinked & ((beyond == 0) | top)), found
-
-
-def _choose(condition: Array, chosen: PyTree, other: PyTree) -> PyTree:
-    return jax.tree.map(partial(jnp.where, condition), chosen, other)

@@ -10,13 +10,8 @@ from jaxtyping import Array, PyTree
 
 from diffmarket.markets.virtual_bidding.auctions import Auctions, Regime
 from diffmarket.markets.virtual_bidding.clearing import Cleared
-from diffmarket.markets.virtual_bidding.equilibrium import (
-    RANK,
-    Holding,
-    Rest,
-    mispricing,
-    with_offers,
-)
+from diffmarket.markets.virtual_bidding.equilibrium import RANK, Holding, Rest
+from diffmarket.markets.virtual_bidding.price_takers import mispricing, with_offers
 from diffmarket.markets.virtual_bidding.risk import gaps
 from diffmarket.markets.virtual_bidding.trader import Trader, flattened, money
 from diffmarket.solvers.implicit import Residual, implicit

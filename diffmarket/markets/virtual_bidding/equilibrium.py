@@ -1,6 +1,5 @@
-"""Where the bids come to rest: one trader's optimum, Cournot traders, or price takers."""
+"""Where the bids come to rest: a fixed bid, one trader's optimum, or Cournot traders."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,12 +10,12 @@ from diffmarket.markets.virtual_bidding import clearing
 from diffmarket.markets.virtual_bidding.auctions import Auctions
 from diffmarket.markets.virtual_bidding.clearing import Cleared
 from diffmarket.markets.virtual_bidding.trader import Reply, Trader, money
+from diffmarket.solvers.arrays import either
 
 _MOST_REPLIES = 80
 _MOST_SEARCHES = 6
 # Until then local replies may use the whole bid limit, which takes a small trader far quickly.
 _ROOMY_REPLIES = 25
-_MOST_OFFERS = 400
 #: Singular values this far below the largest are rounding.
 RANK = 1e-9
 
@@ -107,10 +106,10 @@ def cournot(trader: Trader, traders: int, width: int, tolerance: float) -> Rest:
     def play(state: _Play) -> _Play:
         others = state.position * (1 - 1 / traders)
         roomy = ~state.settled & (state.count < _ROOMY_REPLIES)
-        bounds = _choose(roomy, (low, high), (others + low / traders, others + high / traders))
+        bounds = either(roomy, (low, high), (others + low / traders, others + high / traders))
         reply = trader.best_reply(others, bounds, state.start, state.memory, width, state.settled)
         peak = reply.found.peak
-        baseline = _choose(state.count == 0, reply.found.first.cleared, state.rest.baseline)
+        baseline = either(state.count == 0, reply.found.first.cleared, state.rest.baseline)
         moved = abs(peak.point - state.position).max()
         settles = ~state.settled & (moved <= 1e-4 * trader.resolution.length)
 
@@ -122,7 +121,7 @@ def cournot(trader: Trader, traders: int, width: int, tolerance: float) -> Rest:
             challenge=Challenge(reply.position - others, payoff, gain, scale),
             converged=state.rest.converged & peak.summit.reached,
         )
-        rest = _choose(state.settled, challenged, _choose(settles, local, state.rest))
+        rest = either(state.settled, challenged, either(settles, local, state.rest))
         confirmed = gain <= tolerance * scale
         searches = state.searches + state.settled
 
@@ -179,7 +178,7 @@ def _symmetric_step(trader: Trader, reply: Reply, traders: int) -> Array:
     along = jnp.eye(size) - peak.summit.inverse @ peak.summit.normal
     slope = jacobian + jacobian.T / traders
     marginal = spread + jacobian.T @ peak.point / traders + slope @ onto
-    inverse = _inverse(along @ slope @ along, _curvature(trader.auctions, slope))[0]
+    inverse = pseudo_inverse(along @ slope @ along, _curvature(trader.auctions, slope))[0]
     return jnp.clip(peak.point + onto - inverse @ marginal, trader.low, trader.high)
 
 
@@ -205,7 +204,7 @@ def _rest(trader: Trader, reply: Reply, baseline: Cleared, traders: int) -> Rest
         baseline=baseline,
         converged=summit.reached,
         jump=reply.jump,
-        freedom=along @ _inverse(along @ slope @ along, curvature)[1],
+        freedom=along @ pseudo_inverse(along @ slope @ along, curvature)[1],
         holding=holding,
         challenge=Challenge(reply.position / traders, reply.value, jnp.zeros(()), scale),
         skipped=reply.found.memory.skipped,
@@ -216,94 +215,8 @@ def _curvature(auctions: Auctions, slope: Array) -> Array:
     return jnp.maximum(abs(slope).max(), 1e-3 * auctions.price / auctions.power)
 
 
-def _inverse(matrix: Array, size: Array) -> tuple[Array, Array]:
+def pseudo_inverse(matrix: Array, size: Array) -> tuple[Array, Array]:
     """The pseudo-inverse of a matrix with entries up to `size`, and its null space's projection."""
     left, values, right = jnp.linalg.svd(matrix)
     kept = values > RANK * size
     return (right.T * jnp.where(kept, 1 / values, 0.0)) @ left.T, (right.T * ~kept) @ right
-
-
-def with_offers(trader: Trader, cost: Array, trading: Array | bool = True) -> Auctions:
-    """The auctions with price takers in them. The slope of their offers is arbitrary."""
-    auctions = trader.auctions
-    low, high = trader.low * trading, trader.high * trading
-    return auctions.with_price_takers(cost, auctions.price / auctions.power, low, high)
-
-
-def mispricing(trader: Trader, cost: Array, x: Array, dual: Array) -> Array:
-    """The price takers' marginal offers less the expected real-time prices. Affine."""
-    auctions = trader.auctions
-    expected = auctions.exposure.T @ dual[:, 1:] @ trader.preferences.probability
-    return cost + auctions.price / auctions.power * x[-len(cost) :, 0] - expected
-
-
-class _Offers(NamedTuple):
-    cost: Float[Array, " instruments"]
-    cleared: Cleared
-    error: Float[Array, " instruments"]
-    jacobian: Float[Array, "instruments instruments"]
-    moves: Float[Array, "instruments instruments"]
-
-
-def competitive(trader: Trader) -> Rest:
-    """Price takers offer day-ahead at the real-time price they expect, and clear like generators.
-
-    So they set the price where it would otherwise jump. Their offers follow their mispricing in
-    implicit Euler steps, which lengthen into Newton's method.
-    """
-    auctions, size = trader.auctions, len(trader.low)
-    identity = jnp.eye(size)
-
-    def largest(error: Array) -> Array:
-        return jnp.sqrt(error @ error) / auctions.price
-
-    def step(state: tuple) -> tuple:
-        count, length, now, baseline, _ = state
-        change = -jnp.linalg.solve(identity / length + now.jacobian, now.error)
-        cost = now.cost + change
-        offered = with_offers(trader, cost, count > 0)
-        cleared, stack = clearing.clear(offered, now.cleared.regime)
-        dearer = -jnp.eye(len(offered.kinked))[-size:]
-        slopes = clearing.slopes(offered, cleared.regime, stack, dearer, 0 * auctions.exposure.T)
-        error = mispricing(trader, cost, *cleared.flow[:2])
-        jacobian = jax.vmap(partial(mispricing, trader), out_axes=1)(identity, *slopes[:2])
-        tried = _Offers(cost, cleared, error, jacobian, slopes.x[:, -size:, 0].T)
-
-        before, after = largest(now.error), largest(error)
-        foreseen = largest(error - now.error - now.jacobian @ change) <= before / 2
-        good = cleared.ok & (foreseen | (after < before))
-        # The first clearing is without bids, and gives the prices that the first offers expect.
-        opening = tried._replace(cost=cost - error, error=0 * error)
-        now = _choose(count == 0, opening, _choose(good | (count == 1), tried, now))
-        exact = (after <= 1e-13) | ((after <= 1e-9) & (after > before / 2))
-        length = jnp.where(good, jnp.minimum(8 * length, 1e9), length / 4)
-        baseline = _choose(count == 0, cleared, baseline)
-        return (
-            count + 1,
-            jnp.where(count < 2, 1.0, length),
-            now,
-            baseline,
-            (count > 0) & good & exact,
-        )
-
-    def unfinished(state: tuple) -> Array:
-        count, _, _, baseline, done = state
-        return (count < _MOST_OFFERS) & baseline.ok & ~done
-
-    zero = jnp.zeros(size)
-    blank = Cleared.blank(with_offers(trader, zero))
-    first = 0, jnp.ones(()), _Offers(zero, blank, zero, identity, identity), blank, jnp.array(False)
-    _, _, last, baseline, _ = jax.lax.while_loop(unfinished, step, first)
-    loose = last.moves @ _inverse(last.jacobian, jnp.maximum(abs(last.jacobian).max(), 1.0))[1]
-    return Rest(
-        position=last.cleared.flow.x[-size:, 0],
-        cleared=last.cleared,
-        baseline=baseline,
-        converged=last.cleared.ok & (largest(last.error) <= 1e-9),
-        freedom=loose * auctions.price / auctions.power,
-        cost=last.cost,
-    )
-
-
-def _choose(condition: Array, chosen: PyTree, other: PyTree) -> PyTree:
-    return jax.tree.map(partial(jnp.where, condition), chosen, other)

@@ -1,56 +1,47 @@
-"""The virtual-bidding market: its keys, its outputs and the steps of its solve."""
+"""The virtual-bidding market: the steps of its solve."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from diffmarket.engine import inputs
-from diffmarket.engine.group import Group
+from diffmarket.engine import domain, inputs
+from diffmarket.engine.parameters import Slot
 from diffmarket.engine.records import (
-    Axis,
     Candidate,
     PayoffCurve,
-    Quantity,
     Replies,
-    Rule,
+    Request,
+    Rows,
     Settlement,
 )
+from diffmarket.engine.status import Code
 from diffmarket.errors import InputError
-from diffmarket.grid import Network
-from diffmarket.markets.nodal.base import GridMarket, read_grid
 from diffmarket.markets.virtual_bidding import (
+    clearing,
     derivatives,
     diagnosis,
     equilibrium,
+    price_takers,
     replies,
     scenarios,
 )
 from diffmarket.markets.virtual_bidding.auctions import Auctions
+from diffmarket.markets.virtual_bidding.clearing import Cleared
 from diffmarket.markets.virtual_bidding.equilibrium import Rest
-from diffmarket.markets.virtual_bidding.instruments import Instruments, by_bus
-from diffmarket.markets.virtual_bidding.risk import Preferences
-from diffmarket.markets.virtual_bidding.scenarios import read_scenarios
-from diffmarket.markets.virtual_bidding.settlement import OUTPUTS, Books
-from diffmarket.markets.virtual_bidding.trader import Trader
+from diffmarket.markets.virtual_bidding.instruments import by_bus
+from diffmarket.markets.virtual_bidding.study import Model, Study
+from diffmarket.solvers import dispatch
+from diffmarket.solvers.arrays import either
+from diffmarket.solvers.compiling import FAST, SOON, tuned
 from diffmarket.solvers.piecewise import seed_count
 
-#: The most numbers in the arrays that grow with the scenarios. A solve needs some 100 bytes each.
-MOST_NUMBERS = 10**8
-# By default this many lines may bind at once, and one more for every few in the grid.
-_SLOTS, _LINES_A_SLOT = 8, 12
 
-
-class _Model(NamedTuple):
-    auctions: Auctions
-    books: Books
-
-
-class VirtualBidding(GridMarket):
+class VirtualBidding(Study):
     """Financial traders bid day-ahead on a DC network, and close out at real-time prices.
 
     The grid is given as for `Nodal`. Output above a generator's day-ahead schedule has a marginal
@@ -64,114 +55,6 @@ class VirtualBidding(GridMarket):
     reasons = diagnosis.REASONS
     file_keys = ("grid", "scenarios", "scenarios.file")
 
-    line_limit_scale: Float[Array, ""]
-    real_time_slope_factor: Float[Array, "..."]
-    scenarios: Group
-    bid_limit: Float[Array, ""] | None
-    fixed_bid: Float[Array, " buses"] | None
-    risk: Group | None
-    reservation_price: Float[Array, ""]
-    day_ahead_load: str = eqx.field(static=True)
-    bid_buses: tuple[int, ...] = eqx.field(static=True)
-    bid_paths: tuple[tuple[int, int], ...] = eqx.field(static=True)
-    virtual_bidders: int | str = eqx.field(static=True)
-    search_width: int = eqx.field(static=True)
-    binding_limit: int | None = eqx.field(static=True)
-
-    def __init__(
-        self,
-        grid: Any = None,
-        *,
-        scenarios: Any,
-        buses: Any = None,
-        lines: Any = None,
-        generators: Any = None,
-        line_limit_scale: Any = 1.0,
-        real_time_slope_factor: Any = 1.0,
-        day_ahead_load: str = "grid",
-        bid_buses: Any = None,
-        bid_paths: Any = None,
-        bid_limit: Any = None,
-        fixed_bid: Any = None,
-        virtual_bidders: int | str = 1,
-        risk: Any = None,
-        reservation_price: Any = 1000.0,
-        search_width: int = 1,
-        binding_limit: int | None = None,
-    ) -> None:
-        self._hold(read_grid(grid, buses, lines, generators))
-        layout = self._layout
-        self.line_limit_scale = inputs.numbers("line_limit_scale", line_limit_scale, 0)
-        self.real_time_slope_factor = inputs.per_participant(
-            "real_time_slope_factor", real_time_slope_factor, layout.generators
-        )
-        self.scenarios = read_scenarios(scenarios, layout)
-        forecasts = "grid", "scenario-mean"
-        self.day_ahead_load = inputs.choice("day_ahead_load", day_ahead_load, forecasts)
-        self.bid_buses, self.bid_paths = Instruments.read(bid_buses, bid_paths, layout)
-        self.bid_limit = None if bid_limit is None else inputs.numbers("bid_limit", bid_limit, 0)
-        self.fixed_bid = None if fixed_bid is None else by_bus("fixed_bid", fixed_bid, layout)
-        self.virtual_bidders = (
-            inputs.choice("virtual_bidders", virtual_bidders, ["competitive"])
-            if isinstance(virtual_bidders, str)
-            else inputs.count("virtual_bidders", virtual_bidders, 1, 10**6)
-        )
-        self.risk = None if risk is None else _read_risk(risk)
-        self.reservation_price = inputs.numbers("reservation_price", reservation_price, 0)
-        self.search_width = inputs.count("search_width", search_width, 1, 1000)
-        self.binding_limit = (
-            None if binding_limit is None else inputs.count("binding_limit", binding_limit, 1)
-        )
-        self._require_consistent()
-
-    def _require_consistent(self) -> None:
-        if self.fixed_bid is None and self.bid_limit is None:
-            raise InputError("give bid_limit, or fixed_bid to evaluate one bid without optimising")
-        if self.fixed_bid is None and not self._instruments.labels:
-            raise InputError("there is nothing to bid on: for no bids, give fixed_bid = {}")
-        if self.risk is not None and self.virtual_bidders != 1:
-            raise InputError("risk is defined for one trader only: set virtual_bidders = 1")
-        layout, count = self._layout, scenarios.count(self.scenarios)
-        choices = 1 if self.fixed_bid is not None else len(self._instruments.labels) + 1
-        each = choices * (len(layout.segment_unit) + len(layout.tap) + 1 + choices)
-        most = MOST_NUMBERS // (each + len(layout.bus_ids) + self._capacity**2)
-        if count > most:
-            size = f"{count:,}" if count < 10**15 else "over 10^15"
-            if "points" in self.scenarios:
-                size += f" ({self.scenarios.points} points at {len(self.scenarios.buses)} buses)"
-            raise InputError(
-                f"scenarios: there are {size}, but at most {most:,} fit with this grid and these "
-                "instruments. Use fewer points or instruments, or a table of sampled loads"
-            )
-
-    def inputs(self) -> Mapping[str, Quantity]:
-        by_generator = ("generator",) if np.ndim(self.real_time_slope_factor) else ()
-        return {
-            **super().inputs(),
-            "real_time_slope_factor": Quantity("", by_generator),
-            "scenarios.load": Quantity("MW", ("own_scenario", "scenario_bus")),
-            "scenarios.weight": Quantity("", ("own_scenario",)),
-            "scenarios.half_width": Quantity("MW", ("bus",)),
-            "scenarios.mean": Quantity("MW", ("bus",)),
-            "bid_limit": Quantity("MW"),
-            "fixed_bid": Quantity("MW", ("bus",)),
-            "reservation_price": Quantity("$/MWh"),
-        }
-
-    def outputs(self) -> Mapping[str, Quantity]:
-        absent = [] if self.risk is not None else ["trader_cvar", "trader_objective"]
-        absent += [] if self._instruments.paths else ["path_bid"]
-        return {name: output for name, output in OUTPUTS.items() if name not in absent}
-
-    def axes(self) -> Mapping[str, Axis]:
-        axes = dict(super().axes())
-        axes |= {name: axes[name]._replace(keyed=False) for name in ("line", "generator")}
-        axes["path"] = Axis.of(len(self._instruments.paths))
-        if "load" in self.scenarios:
-            axes["own_scenario"] = Axis.of(scenarios.count(self.scenarios))
-            axes["scenario_bus"] = Axis(self.scenarios.buses, keyed=True)
-        return axes
-
     def evidence(self) -> str:
         proof = "Every auction meets its optimality conditions"
         if self.fixed_bid is not None:
@@ -184,27 +67,12 @@ class VirtualBidding(GridMarket):
             f"{starts} starting points, each finished exactly on its piece, kink or jump."
         )
 
-    def rules(self) -> Iterable[Rule]:
-        yield from super().rules()
-        yield from scenarios.rules(self.scenarios, self._layout)
-        yield Rule("line_limit_scale", self.line_limit_scale >= 0, "be at least 0")
-        yield Rule("real_time_slope_factor", self.real_time_slope_factor >= 1, "be at least 1")
-        if self.bid_limit is not None:
-            yield Rule("bid_limit", self.bid_limit >= 0, "be at least 0")
-        if self.fixed_bid is not None:
-            holds = (self.fixed_bid == 0) | self._layout.topology.priced
-            yield Rule("fixed_bid", holds, "be 0 at a bus that no generator reaches")
-        if self.risk is not None:
-            weight, level = self.risk.weight, self.risk.level
-            yield Rule("risk.weight", (weight >= 0) & (weight <= 1), "be from 0 to 1")
-            yield Rule("risk.level", (level >= 0) & (level < 1), "be at least 0 and below 1")
-
     def find(self) -> Candidate:
         model, traders = self._model(), self.virtual_bidders
         if self.fixed_bid is not None:
             rest = equilibrium.fixed(model.auctions, self.fixed_bid)
         elif isinstance(traders, str):
-            rest = equilibrium.competitive(self._trader(model))
+            rest = price_takers.competitive(self._trader(model))
         elif traders == 1:
             rest = equilibrium.monopoly(self._trader(model), self.search_width)
         else:
@@ -223,8 +91,8 @@ class VirtualBidding(GridMarket):
         if point.cost is not None:
             trader = self._trader(model)
             cost = derivatives.competitive_offers(trader, point)
-            now = equilibrium.with_offers(trader, cost)
-            before = equilibrium.with_offers(trader, jnp.zeros_like(cost), trading=False)
+            now = price_takers.with_offers(trader, cost)
+            before = price_takers.with_offers(trader, jnp.zeros_like(cost), trading=False)
         else:
             if position is None:
                 traders = int(self.virtual_bidders)
@@ -294,55 +162,35 @@ class VirtualBidding(GridMarket):
             for chosen in [float(bids[i]) / self.virtual_bidders]
         ]
 
+    def solve_rows(
+        self, columns: Mapping[Slot, np.ndarray], size: int, request: Request
+    ) -> Rows | None:
+        """A sweep of the fixed bid alone shares one baseline, and each bid starts from the last."""
+        if request.wrt or not columns or any(slot.leaf != "fixed_bid" for slot in columns):
+            return None
+        bids = np.tile(np.asarray(self.fixed_bid), (max(size, self.chunk_size()), 1))
+        for slot, values in columns.items():
+            whole = not slot.entry
+            bids[(slice(size), *slot.entry)] = values.reshape(size, -1) if whole else values
+        found = _fixed_bids(self, bids, size, request.outputs)
+        code, outputs = jax.tree.map(lambda x: np.moveaxis(np.asarray(x)[:size], 0, -1), found)
+        solved = code == Code.UNVERIFIED
+        return Rows(
+            np.where(solved & request.verify, Code.SOLVED, code).astype(np.int8),
+            np.where(solved & request.verify, 0.0, np.nan),
+            {name: np.where(solved, value, np.nan) for name, value in outputs.items()},
+        )
+
     def lanes(self) -> int:
         """A solve is already a batch over its scenarios, and its branches must stay lazy."""
         return 1
 
     def chunk_size(self) -> int:
         size = scenarios.count(self.scenarios) * (len(self._layout.segment_unit) + self._capacity)
-        return int(np.clip(10**6 // size, 1, 16 if self.fixed_bid is None else 64))
-
-    @property
-    def _instruments(self) -> Instruments:
-        if self.fixed_bid is not None:
-            return Instruments(tuple(self._layout.position))
-        return Instruments(self.bid_buses, self.bid_paths)
-
-    @property
-    def _capacity(self) -> int:
-        """How many rows may bind at once. Independent rows are never more than the buses."""
-        layout = self._layout
-        lines = self.binding_limit or _SLOTS + len(layout.tap) // _LINES_A_SLOT
-        most = min(layout.first_line + min(lines, int(layout.line_on.sum())), len(layout.bus_ids))
-        if self.virtual_bidders != "competitive":
-            most = min(most, len(layout.segment_unit))
-        return max(most, layout.balances)
-
-    def _model(self) -> _Model:
-        layout, limit = self._layout, self.lines.limit
-        limited = jnp.isfinite(limit)
-        limit = jnp.where(limited, jnp.where(limited, limit, 0.0) * self.line_limit_scale, jnp.inf)
-        grid = eqx.tree_at(lambda grid: grid.lines.limit, self.grid, limit)
-        network, load = Network.of(grid), jnp.asarray(self.buses.load)
-        loads, probability = scenarios.real_time(self.scenarios, load, layout)
-        forecast = load if self.day_ahead_load == "grid" else loads @ probability
-        loads = jnp.hstack([forecast[:, None], loads])
-        injection = jnp.asarray(self._instruments.injection(layout))
-        factor = self.real_time_slope_factor
-        return _Model(
-            Auctions.of(grid, network, loads, factor, injection, self._capacity),
-            Books(
-                grid, network, loads, Preferences(probability, self.risk), self.reservation_price
-            ),
-        )
-
-    def _trader(self, model: _Model) -> Trader:
-        assert self.bid_limit is not None
-        bounds = self._instruments.bounds(self.bid_limit)
-        return Trader(model.auctions, model.books.preferences, *bounds)
+        return int(np.clip(4 * 10**6 // size, 1, 16 if self.fixed_bid is None else 256))
 
     def _outputs(
-        self, model: _Model, now: Auctions, before: Auctions, rest: Rest, position: Array | None
+        self, model: Model, now: Auctions, before: Auctions, rest: Rest, position: Array | None
     ) -> tuple[dict[str, Array], Array]:
         """The outputs, and the position: if None, it is what the price takers' offers clear."""
 
@@ -361,12 +209,40 @@ class VirtualBidding(GridMarket):
         return model.books.outputs(bid, *both) | {"path_bid": paths}, position
 
 
-def _read_risk(value: Any) -> Group:
-    table = inputs.table("risk", value, ["weight", "level"])
-    return Group({key: inputs.numbers(f"risk.{key}", table[key], 0) for key in ("weight", "level")})
-
-
-@jax.jit
+@tuned(SOON)
 def _payoff_curves(market: VirtualBidding, bids: Array, shown: Array) -> tuple[Array, Array]:
     trader = market._trader(market._model())
     return replies.curves(trader, bids, int(market.virtual_bidders), shown)
+
+
+@tuned(SOON + FAST, static_argnums=3)
+def _fixed_bids(
+    market: VirtualBidding, bids: Array, size: int, names: tuple[str, ...]
+) -> tuple[Array, dict[str, Array]]:
+    """The codes and outputs of the first `size` bids. The first step clears without a bid."""
+    auctions, books = market._model()
+
+    def settled(bid: Array, cleared: Cleared, baseline: Cleared) -> tuple[Array, dict[str, Array]]:
+        now = books.accounts(auctions.with_positions(bid), *cleared.flow[:2])
+        outputs = books.outputs(bid, now, books.accounts(auctions, *baseline.flow[:2]))
+        outcome = jnp.where(baseline.ok, cleared.failure.outcome, baseline.failure.outcome)
+        invalid = domain.first_broken(eqx.tree_at(lambda m: m.fixed_bid, market, bid)) > 0
+        code = jnp.select(
+            [invalid, outcome == dispatch.OPTIMAL, outcome == dispatch.INFEASIBLE],
+            [Code.INVALID, Code.UNVERIFIED, Code.INFEASIBLE],
+            Code.NOT_CONVERGED,
+        )
+        return code, {name: outputs[name] for name in names}
+
+    def step(index: Array, state: tuple) -> tuple:
+        last, baseline, rows = state
+        bid = jnp.where(index < 0, 0.0, bids[index])
+        cleared = clearing.clear(auctions.with_positions(bid), last.regime)[0]
+        baseline = either(index < 0, cleared, baseline)
+        row, place = settled(bid, cleared, baseline), jnp.maximum(index, 0)
+        return cleared, baseline, jax.tree.map(lambda all, one: all.at[place].set(one), rows, row)
+
+    blank = Cleared.blank(auctions)
+    layout = jax.eval_shape(settled, bids[0], blank, blank)
+    rows = jax.tree.map(lambda x: jnp.zeros((len(bids), *x.shape), x.dtype), layout)
+    return jax.lax.fori_loop(-1, size, step, (blank, blank, rows))[2]

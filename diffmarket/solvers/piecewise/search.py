@@ -12,13 +12,13 @@ best point also tries the doors of the pieces that tie with it.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
+from diffmarket.solvers.arrays import either
 from diffmarket.solvers.piecewise.seeds import design
 from diffmarket.solvers.piecewise.summit import Facets, Quadratic, Resolution, Summit, climb
 
@@ -157,7 +157,7 @@ def maximize(
 
         repairs = summit.reached & ~peak.summit.reached & (value >= peak.value - 100 * noise)
         record = (value > peak.value + noise) | (new & repairs)
-        peak = _choose(record, Peak(point, value, summit, piece.label), peak)
+        peak = either(record, Peak(point, value, summit, piece.label), peak)
         slot = search.visits % _REMEMBERED
         keys = search.keys.at[slot].set(piece.key)
         values = search.values.at[slot].set(value)
@@ -185,13 +185,13 @@ def maximize(
         following = jnp.where(peak.value == -jnp.inf, last + 2, seed + 1)
         return _Search(
             seed=jnp.where(ends, following, seed),
-            route=_choose(ends, begin(following, peak), route),
+            route=either(ends, begin(following, peak), route),
             peak=peak,
             keys=keys,
             values=jnp.where(ends & (following == last), -jnp.inf, values),
             visits=search.visits + 1,
             memory=memory,
-            first=_choose(search.visits == 0, piece.label, search.first),
+            first=either(search.visits == 0, piece.label, search.first),
             latest=piece.label,
             finished=jnp.where(seed == last, ~tired, search.finished),
         )
@@ -223,10 +223,6 @@ def on_walls(summit: Summit, walls: int) -> Array:
     """Which of a summit's facets are walls."""
     box = 2 * len(summit.facet)
     return (summit.facet >= box) & (summit.facet < box + walls)
-
-
-def _choose(condition: Array, chosen: PyTree, other: PyTree) -> PyTree:
-    return jax.tree.map(partial(jnp.where, condition), chosen, other)
 
 
 def _new_route(probe: Array, base: Array) -> _Route:
@@ -313,4 +309,4 @@ def _onward(
     back = route._replace(probe=route.base + shorter, retries=route.retries - 1)
     ahead = route._replace(probe=target, kind=jnp.array(_STRIDE, int), base=base, retries=retries)
     more = retreats | strides | (route.opened < route.queued)
-    return _choose(retreats, back, _choose(strides, ahead, door)), more
+    return either(retreats, back, either(strides, ahead, door)), more

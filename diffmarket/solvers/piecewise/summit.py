@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from diffmarket.solvers.arrays import either
+
 # A facet that a unit step approaches more slowly than this is parallel to the step.
 _PARALLEL = 1e-8
 # Singular values and curvatures this far below the largest are rounding.
@@ -55,7 +57,8 @@ class Facets(NamedTuple):
 
     def normalised(self, least: Array) -> tuple["Facets", Array]:
         """With slacks as distances, and the normals' lengths. Those below `least` are dropped."""
-        norm = jnp.sqrt((self.normal**2).sum(axis=0))
+        # A product, because XLA sums along a short first axis some twenty times more slowly.
+        norm = jnp.sqrt(jnp.ones(len(self.normal)) @ self.normal**2)
         real = (norm > least) & jnp.isfinite(self.slack)
         factor = jnp.where(real, 1 / norm, 0.0)
         facets = Facets(
@@ -121,7 +124,7 @@ def climb(height: Quadratic, facets: Facets, start: Array, resolution: Resolutio
         return summit
     # Stepping back onto one curved facet can break another.
     inside = _slacks(facets, summit.step).min() >= -0.01 * resolution.length
-    return jax.tree.map(lambda a, b: jnp.where(inside, a, b), summit, first)
+    return either(inside, summit, first)
 
 
 def _pseudo_inverse(matrix: Array) -> Array:

@@ -3,6 +3,7 @@
 from bench import harness  # isort: skip
 
 import argparse
+import contextlib
 import os
 from pathlib import Path
 
@@ -99,26 +100,25 @@ def _restarts(loss, box, seed, method):
         optimize.minimize(loss, start, method=method, bounds=box)
 
 
-def search(name, profit, box, seed, budget, target=np.inf):
-    """A search's best profit and bid, and its evaluations. It stops the moment it has `target`."""
+def search(name, profit, box, seed, budget, target, stop=False):
+    """A search's best profit and bid, and the evaluations it took to reach `target`, or all."""
     seen = []
 
     def loss(bids):
         seen.append((profit(bids), np.array(bids)))
-        if seen[-1][0] >= target or len(seen) == budget:
+        if (stop and seen[-1][0] >= target) or len(seen) == budget:
             raise Enough
         # Bids that do not clear lead back towards no bid.
         return -seen[-1][0] if np.isfinite(seen[-1][0]) else 1e6 * (1 + np.linalg.norm(bids))
 
-    try:
+    with contextlib.suppress(Enough):
         SEARCHES[name](loss, box, seed)
-    except Enough:
-        pass
-    return *max(seen, key=lambda pair: pair[0]), len(seen)
+    needed = next((i + 1 for i, (value, _) in enumerate(seen) if value >= target), len(seen))
+    return *max(seen, key=lambda pair: pair[0]), needed
 
 
 def quick_profit(market):
-    """The profit by diffmarket's own clearing, which lets SciPy search far longer than HiGHS does."""
+    """The profit by diffmarket's own clearing, so that SciPy can afford long searches."""
     model = jax.jit(type(market)._model)(market)
     regime = clearing.Cleared.blank(model.auctions).regime
 
@@ -146,14 +146,16 @@ def one_bus(data, options):
     np.testing.assert_allclose(profit(result.bids), result.trader_profit, rtol=1e-6)
     quick, box = quick_profit(market), [(-600, 600)]
     needs = {
-        name: np.median([search(name, quick, box, seed, 400, target)[2] for seed in range(5)])
+        name: np.median([search(name, quick, box, seed, 400, target, True)[2] for seed in range(5)])
         for name in SEARCHES
     }
     print("Median evaluations over five seeds:", needs, "\n")
     name = min(needs, key=needs.get)
-    runs = [search(name, quick, box, seed, 400, target)[2] for seed in range(5)]
+    runs = [search(name, quick, box, seed, 400, target, True)[2] for seed in range(5)]
     seed = runs.index(needs[name])
-    theirs, (_, _, count) = harness.seconds(lambda: search(name, profit, box, seed, 400, target))
+    theirs, (_, _, count) = harness.seconds(
+        lambda: search(name, profit, box, seed, 400, target, True)
+    )
     times = f"{own:.3f} s", f"{compiling:.0f} s", f"{name}, {count} bids, {theirs:.1f} s"
     rows.append([90, f"{result.trader_profit:.2f}", *times, f"{theirs / own:.0f}×"])
     if options.large:
@@ -174,21 +176,27 @@ def many_buses(system, buses, limit, options):
     quick, box, names = quick_profit(market), [(-limit, limit)] * len(buses), list(SEARCHES)
     target = float(result.trader_profit) * (1 + 1e-3)
     chosen = ["DIRECT", *np.resize(names[1:], 19)]
-    runs = [search(name, quick, box, i, options.budget) for i, name in enumerate(chosen)]
+    same = float(result.trader_profit) * (1 - SAME)
+    runs = [search(name, quick, box, i, options.budget, same) for i, name in enumerate(chosen)]
     best, bids, _ = max(runs, key=lambda run: run[0])
 
-    profit = system.highs(buses)
+    profit, needs = system.highs(buses), [run[2] for run in runs]
     np.testing.assert_allclose(profit(bids), best, rtol=1e-5)
     each, again = harness.seconds(lambda: profit(np.asarray(result.bids)))
     np.testing.assert_allclose(again, result.trader_profit, rtol=1e-5)
     each = min(each, harness.seconds(lambda: profit(np.asarray(result.bids) * 0.999))[0])
-    harness.print_table(
-        ["grid", "bids", "profit", "solve", "compiling", "best of 20 searches", "one over HiGHS"],
-        [
-            [system.name, len(buses), f"{result.trader_profit:.2f}", f"{own:.1f} s"]
-            + [f"{compiling:.0f} s", f"{best:.2f}", f"{each * options.budget:.0f} s"]
-        ],
-    )
+    row = {
+        "grid": system.name,
+        "bids": len(buses),
+        "profit": f"{result.trader_profit:.2f}",
+        "solve": f"{own:.1f} s",
+        "compiling": f"{compiling:.0f} s",
+        "best of 20 searches": f"{best:.2f}",
+        "bids to the same profit, fewest": f"{'' if best >= same else 'over '}{min(needs)}",
+        "median": np.median(needs),
+        "one bid by HiGHS": f"{each:.3f} s",
+    }
+    harness.print_table(list(row), [row.values()])
     print(*result.notes, sep="\n")
     assert best <= target, "SciPy found a better bid"
 

@@ -197,10 +197,8 @@ def random_networks(small):
         market = two_buses(5 if small else 10) if name.startswith("two") else three_buses()
         found = solved(market, table)
         found = found.isel(scenario=(found.status == "solved").values)
-        means = [
-            f"{found[output].mean():.1f} ± {found[output].std(ddof=1) / len(found.scenario) ** 0.5:.1f}"
-            for output in CHANGES.values()
-        ]
+        samples = [found[output].values for output in CHANGES.values()]
+        means = [f"{x.mean():.1f} ± {x.std(ddof=1) / len(x) ** 0.5:.1f}" for x in samples]
         rises = float((found[CHANGES["consumers"]] + found[CHANGES["producers"]] > 0).mean())
         published = ", ".join(map(str, PUBLISHED[name]))
         rows.append([name, len(found.scenario), published, *means, f"{rises:.0%}"])

@@ -90,7 +90,7 @@ class TwoSettlements:
         return np.nan_to_num(ahead.price), np.array(later)
 
     def _reschedule(self, highs, schedule):
-        """Move the kinks. HiGHS starts hot only from a feasible point, so the last one is mended."""
+        """Move the kinks. HiGHS starts hot only from a feasible point: mend the last one."""
         basis, solution, count = highs.getBasis(), highs.getSolution(), len(schedule)
         highs.changeRowsBounds(count, self.kinks, schedule - np.inf, schedule)
         if count and basis.valid and solution.value_valid:

@@ -110,10 +110,11 @@ def cournot(trader: Trader, traders: int, width: int, tolerance: float) -> Rest:
         reply = trader.best_reply(others, bounds, state.start, state.memory, width, state.settled)
         peak = reply.found.peak
         baseline = either(state.count == 0, reply.found.first.cleared, state.rest.baseline)
-        moved = abs(peak.point - state.position).max()
+        local, move = _rest(trader, reply, baseline, traders), peak.point - state.position
+        # Where the bid is not unique, a reply may drift without changing anything.
+        moved = abs(move - local.freedom @ move).max()
         settles = ~state.settled & (moved <= 1e-4 * trader.resolution.length)
 
-        local = _rest(trader, reply, baseline, traders)
         assert state.rest.challenge is not None
         _, payoff, _, scale = state.rest.challenge
         gain = jnp.maximum(reply.value - payoff, 0.0)

@@ -122,6 +122,7 @@ def main(size=300):
         total += counts
         label = ", ".join(f"{key} = {value}" for key, value in choices.items()) or "the defaults"
         rows.append([f"{firms} firms, {label}", *(counts[name] for name in names)])
+        print(*rows[-1], file=sys.stderr)
     harness.print_table(["setting", *names], [*rows, ["all", *(total[name] for name in names)]])
     return total["wrong"] > 0
 

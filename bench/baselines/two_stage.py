@@ -4,6 +4,7 @@ The conditions are derived by hand and reduced as far as they go: the real-time 
 and the day-ahead price is eliminated. For a few firms plain Python floats beat NumPy twice over.
 """
 
+from contextlib import suppress
 from math import sqrt
 
 import numpy as np
@@ -62,6 +63,8 @@ def guess(cost, demand, early=0.8):
 def solve(start, cost, demand, buyers, charge, mirror=False):
     """The unknowns, and the day-ahead and real-time prices. All are NaN if the solver fails."""
     market = (cost, demand, buyers, charge, mirror)
-    found = root(_residuals, start, args=market, method="hybr")
-    unknowns = found.x if found.success else np.full(len(start), np.nan)
-    return unknowns, evaluate(unknowns.tolist(), *market)[1], unknowns[-1]
+    with suppress(ZeroDivisionError):
+        found = root(_residuals, start, args=market, method="hybr")
+        if found.success:
+            return found.x, evaluate(found.x.tolist(), *market)[1], found.x[-1]
+    return np.full(len(start), np.nan), np.nan, np.nan

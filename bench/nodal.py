@@ -1,0 +1,166 @@
+"""The nodal market on PGLib's grids, beside HiGHS, `linprog` and PYPOWER.
+
+    python -m bench.nodal [sweeps] [hard] [others] [cold] [memory]
+
+It reads the folder that DIFFMARKET_DATA names (docs/data.md). Run `memory` in a process of its own.
+"""
+
+from bench import harness  # isort: skip
+
+import os
+import sys
+import time
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import diffmarket as dm
+from bench.baselines.dcopf import DcOpf
+from bench.baselines.dcopf_others import by_linprog, by_pypower
+from diffmarket.formats.matpower import read_matpower
+
+USUAL = "118_ieee", "300_ieee", "1354_pegase", "2869_pegase", "500_goc", "2000_goc"
+HARD = "24_ieee_rts__api", "73_ieee_rts__api", "118_ieee__api", "500_goc__api"
+OUTPUTS = ["production_cost", "price"]
+SCENARIOS = 20_000
+#: A baseline clears the first scenarios of a table, for about this many seconds.
+BUDGET = 1.5
+
+
+def read(name):
+    folder = Path(os.environ["DIFFMARKET_DATA"], "pglib", "api" if name.endswith("api") else "")
+    return read_matpower(folder / f"pglib_opf_case{name}.m")
+
+
+def scenarios(case, count, system=0.03):
+    """Each bus's load, varied by ±`system` all together and by ±5% on its own."""
+    rng, bus = np.random.default_rng(0), case["bus"][case["bus"][:, 2] != 0]
+    loads = rng.uniform(0.95, 1.05, (len(bus), count))
+    loads *= rng.uniform(1 - system, 1 + system, count)
+    loads *= bus[:, 2:3]
+    return pd.DataFrame(loads.T, columns=bus[:, 0].astype(int), copy=False)
+
+
+def by_bus(case, table):
+    return table.reindex(columns=case["bus"][:, 0].astype(int), fill_value=0.0).to_numpy().copy()
+
+
+def each(solve, loads):
+    """Seconds a scenario after the first, and the answers, for as many as fit the budget."""
+    answers, start = [solve(loads[0])], time.process_time()
+    for load in loads[1:]:
+        answers.append(solve(load))
+        if time.process_time() - start > BUDGET and len(answers) > 3:
+            break
+    return (time.process_time() - start) / (len(answers) - 1), answers
+
+
+def gaps(swept, answers):
+    """The largest relative differences in cost and price, where HiGHS has an answer."""
+    cost = price = 0.0
+    ours = zip(*(swept[name].values for name in ["status", *OUTPUTS]), strict=True)
+    for theirs, (status, own_cost, own_price) in zip(answers, ours, strict=False):
+        assert theirs.status == status or theirs.status not in ("solved", "infeasible")
+        if theirs.status == "solved":
+            cost = max(cost, abs(own_cost / theirs.cost - 1))
+            price = max(price, np.abs(own_price - theirs.price).max() / np.abs(theirs.price).max())
+    assert cost < 1e-8, cost
+    assert price < 1e-6, price
+    return f"{cost:.0e}", f"{price:.0e}"
+
+
+def beside_highs(names, system):
+    rows = []
+    for name in names:
+        case = read(name)
+        market, table = dm.Nodal(case), scenarios(case, SCENARIOS, system)
+        work = partial(dm.sweep, market, scenarios=table, outputs=OUTPUTS)
+        ours, _, swept = harness.warm(work, repeats=2)
+        assert set(swept.status.values) <= {"solved", "infeasible"}
+        loads = by_bus(case, table[:2000])
+        theirs, answers = each(partial(DcOpf(case).solve, flows=False), loads)
+        ours /= len(table)
+        gave_up = sum(answer.status not in ("solved", "infeasible") for answer in answers)
+        times = f"{ours * 1e6:,.1f} µs", f"{theirs * 1e6:,.0f} µs", f"{theirs / ours:,.0f}×"
+        share = f"{np.mean(swept.status.values == 'infeasible'):.0%}"
+        rows.append([name, *times, share, len(answers), gave_up, *gaps(swept, answers)])
+    header = ["grid", "diffmarket", "HiGHS", "speed-up", "infeasible", "compared", "HiGHS gave up"]
+    harness.print_table([*header, "cost gap", "price gap"], rows)
+
+
+def others():
+    rows = []
+    for name in USUAL:
+        case, row = read(name), [name]
+        table = scenarios(case, 100)
+        ours = dm.sweep(dm.Nodal(case), scenarios=table, outputs=OUTPUTS).production_cost.values
+        for solve in by_linprog(case), by_pypower(case):
+            if solve is None:
+                row.append("takes no quadratic costs")
+                continue
+            seconds, costs = each(solve, by_bus(case, table))
+            failed = np.isnan(costs)
+            np.testing.assert_allclose(np.array(costs)[~failed], ours[: len(costs)][~failed], 1e-6)
+            note = f", failing on {failed.sum()} of {len(costs)}" if failed.any() else ""
+            row.append(f"{seconds * 1e3:,.1f} ms{note}")
+        rows.append(row)
+    harness.print_table(["grid", "linprog", "PYPOWER"], rows)
+
+
+def cold():
+    """Both sides start from the case's matrices, with nothing of that grid built or compiled."""
+
+    def ours(case, table):
+        # Another `load_scale`, by the last bit, keeps a sweep from reusing the one before.
+        market = dm.Nodal(case, load_scale=1 + len(table) * np.finfo(float).eps)
+        return dm.sweep(market, scenarios=table, outputs=OUTPUTS)
+
+    def theirs(case, loads):
+        model = DcOpf(case)
+        return [model.solve(load, flows=False) for load in loads]
+
+    def once(case):
+        return dm.solve(dm.Nodal(case)).production_cost
+
+    rows = []
+    for name in USUAL:
+        case = read(name)
+        first, second = (harness.seconds(partial(once, case))[0] for _ in range(2))
+        highs = harness.seconds(partial(theirs, case, [None]))[0]
+        for count in (n * 10**k for k in range(4) for n in (1, 2, 5)):
+            table = scenarios(case, count)
+            own = harness.seconds(partial(ours, case, table))[0]
+            if own < harness.seconds(partial(theirs, case, by_bus(case, table)))[0]:
+                break
+        else:
+            count = "never"
+        rows.append([name, *(f"{s * 1e3:,.0f} ms" for s in (first, second, highs)), count])
+    harness.print_table(["grid", "first solve", "second solve", "HiGHS", "sweep wins from"], rows)
+
+
+def memory():
+    case = read("1354_pegase")
+    table = scenarios(case, 100_000)
+    work = partial(dm.sweep, dm.Nodal(case), scenarios=table, outputs=OUTPUTS)
+    seconds, swept = harness.seconds(work)
+    assert (swept.status == "solved").all()
+    held, peak = (table.size * 8 + swept.price.nbytes) / 1e9, harness.peak_gigabytes()
+    sizes = (f"{size:.2f} GB" for size in (peak, held, peak - held))
+    header = ["scenarios", "time", "peak memory", "input and output", "the rest"]
+    harness.print_table(header, [[f"{len(table):,}", f"{seconds:.1f} s", *sizes]])
+
+
+PARTS = {
+    "sweeps": partial(beside_highs, USUAL, 0.03),
+    "hard": partial(beside_highs, HARD, 0.2),
+    "others": others,
+    "cold": cold,
+    "memory": memory,
+}
+
+if __name__ == "__main__":
+    harness.print_machine()
+    for part in sys.argv[1:] or ["sweeps", "hard", "others", "cold"]:
+        PARTS[part]()

@@ -4,6 +4,7 @@ The real-time curve is cut into chords, whose expectations are exact, and the er
 is extrapolated away. Every capacity is integrated numerically. A study is a dict of study keys.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -92,7 +93,7 @@ def _on_chords(study, threshold, cleared, load, surplus, chords):
 
 def _outcomes(capacity, commitment, reach, nodes):
     """Surpluses and weights: nested Gauss panels, cut at zero, at k p and at every tie."""
-    unit, weights = np.polynomial.legendre.leggauss(nodes)
+    unit, weights = _gauss(nodes)
     least, most = capacity["low"] - commitment, capacity["high"] - commitment
     chosen, weight = np.zeros((0, 1)), np.ones(1)
     for i in range(len(commitment)):
@@ -101,8 +102,8 @@ def _outcomes(capacity, commitment, reach, nodes):
         edges = np.sort(np.clip(cuts, least[i], most[i]), axis=0)
         panel, outer = np.nonzero(np.diff(edges, axis=0))
         start, length = edges[panel, outer], np.diff(edges, axis=0)[panel, outer]
-        own = (start[:, None] + length[:, None] * (unit + 1) / 2).ravel()
-        weight = np.outer(weight[outer] * length / (most[i] - least[i]), weights / 2).ravel()
+        own = (start[:, None] + length[:, None] * unit).ravel()
+        weight = np.outer(weight[outer] * length / (most[i] - least[i]), weights).ravel()
         chosen = np.vstack([np.repeat(chosen[:, outer], nodes, axis=1), own])
     return chosen, weight
 
@@ -128,31 +129,68 @@ def payoffs(study, price, commitment, load, nodes=12, chords=8, capacities=None)
     return real_time, price * load + purchase, price * commitment + earnings
 
 
+def moved(study, price, commitment, new_price):
+    """Each supplier's sale at another price under the old bids, and the excess supply there."""
+    count, least_price = study["renewable_suppliers"], study.get("conventional_min_price", 0.0)
+    sales = np.full(count, commitment * (new_price / price) ** study.get("bid_exponent", 1.0))
+    excess = study["conventional_slope"] * (max(new_price, least_price) - max(price, least_price))
+    excess += trader_count(study) * study.get("virtual_slope", 0.0) * (new_price - price)
+    return sales, excess + sales.sum() - count * commitment
+
+
 def deviation(study, price, commitment, load, player, new_price, **rule):
     """The payoff of "load", "trader" or "supplier" if it alone moves the clearing price.
 
     Suppliers and traders start alike. It is minus infinity where the move is not allowed.
     """
-    count, traders = study["renewable_suppliers"], study.get("virtual_bidders", 0)
-    traders = 0 if traders == "competitive" else traders
-    trader_slope, change = study.get("virtual_slope", 0.0), new_price - price
-
-    def conventional(price):
-        return study["conventional_slope"] * max(price - study.get("conventional_min_price", 0), 0)
-
-    moved = np.full(count, commitment * (new_price / price) ** study.get("bid_exponent", 1.0))
-    virtual = conventional(price) + count * commitment - load
-    excess = (
-        conventional(new_price) + moved.sum() - load - virtual + traders * trader_slope * change
-    )
+    sales, excess = moved(study, price, commitment, new_price)
     if player == "trader":
-        position = virtual / traders - trader_slope * change + excess
-        return (payoffs(study, new_price, moved, load, **rule)[0] - new_price) * position
+        markup = max(price - study.get("conventional_min_price", 0.0), 0.0)
+        virtual = study["conventional_slope"] * markup + len(sales) * commitment - load
+        position = virtual / trader_count(study) + excess
+        position -= study.get("virtual_slope", 0.0) * (new_price - price)
+        return (payoffs(study, new_price, sales, load, **rule)[0] - new_price) * position
     if player == "load":
         load += excess
     else:
-        moved[0] -= excess
-    if min(load, moved[0]) < -1e-12 * study["demand"]["mean"]:
+        sales[0] -= excess
+    if min(load, sales[0]) < -1e-12 * study["demand"]["mean"]:
         return -np.inf
-    _, payment, profit = payoffs(study, new_price, moved, load, **rule)
+    _, payment, profit = payoffs(study, new_price, sales, load, **rule)
     return -payment if player == "load" else profit[0]
+
+
+def trader_count(study):
+    """How many traders are strategic."""
+    traders = study.get("virtual_bidders", 0)
+    return 0 if traders == "competitive" else traders
+
+
+def conventional_price(study, output):
+    """P(x)."""
+    power = 1 / study.get("conventional_exponent", 1.0)
+    return study.get("conventional_min_price", 0) + (output / study["conventional_slope"]) ** power
+
+
+def conventional_payoffs(study, price, cleared, load):
+    """m and the load's payment without renewables, for arrays of day-ahead outcomes."""
+    demand, (unit, weights) = study["demand"], _gauss(96)
+    is_normal = demand["distribution"] == "normal"
+    low, high = (-9, 13) if is_normal else (-math.sqrt(3), math.sqrt(3))
+
+    def terms(level):
+        start = np.clip((np.asarray(level)[..., None] - demand["mean"]) / demand["std"], low, high)
+        z = start + (high - start) * unit
+        density = np.exp(-z * z / 2) / math.sqrt(2 * math.pi) if is_normal else 1 / (high - low)
+        output = np.maximum(demand["mean"] + demand["std"] * z, 0.0)
+        return output, (high - start) * weights * density * conventional_price(study, output)
+
+    output, paid = terms(np.maximum(cleared, load))
+    purchase = (paid * (output - np.asarray(load)[..., None])).sum(axis=-1)
+    return terms(cleared)[1].sum(axis=-1), price * load + purchase
+
+
+@functools.cache
+def _gauss(nodes):
+    unit, weights = np.polynomial.legendre.leggauss(nodes)
+    return (unit + 1) / 2, weights / 2

@@ -41,7 +41,9 @@ def frugal_maximum(
         return (state[0] < len(place)) & jnp.isfinite(state[3])
 
     empty = jnp.full(len(place), jnp.inf, float)
-    return jax.lax.while_loop(unfinished, advance, (jnp.array(0), empty, -empty, grid[0]))[1:3]
+    start: tuple[Array, ...] = jnp.array(0), empty, -empty, grid[0]
+    _, points, values, _ = jax.lax.while_loop(unfinished, advance, start)
+    return points, values
 
 
 def _bisection(points: Array, values: Array, tolerance: float) -> Array:

@@ -49,7 +49,7 @@ def backtrack(
     move: Move[P],
     start: P,
     tolerance: float,
-    most_steps: int = 60,
+    most_steps: int | Array = 60,
 ) -> tuple[P, Array]:
     """Damped steps for one system, and whether they converged.
 

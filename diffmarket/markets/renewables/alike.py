@@ -73,8 +73,8 @@ def earnings_slope(model: Model, day: DayAhead) -> Array:
     Committing more slides its range of surpluses down: the lowest come in, and the highest go out.
     """
     least, _, most = model.sides(day.commitment)
-    lost = _on_top(model, day, most), _beneath(model, day, most, only_short=True)
-    lost = (own._replace(nodes=own.nodes._replace(weight=-own.nodes.weight)) for own in lost)
+    highest = _on_top(model, day, most), _beneath(model, day, most, only_short=True)
+    lost = (own._replace(nodes=own.nodes._replace(weight=-own.nodes.weight)) for own in highest)
     return _earnings(model, day, *lost, _beneath(model, day, least)) / model.width
 
 
@@ -149,9 +149,8 @@ def _one_more(
     high = jnp.where(high < low, low, high)
     low, high = stored((low, high))
     choices = np.where(drawn.repeat, 1, len(drawn.surplus) + 1)
-    return Largest(
-        low, high, high - low, rivalry & ~drawn.repeat
-    ), drawn.weight * choices / model.width
+    largest = Largest(low, high, high - low, rivalry & ~drawn.repeat)
+    return largest, drawn.weight * choices / model.width
 
 
 def _draw(
@@ -176,12 +175,12 @@ def _draw(
         most = within(below[0] + (below[1] - below[0]) * extra, zero, most)
     # The curve changes form where the second room is k times the threshold: a kink to Gauss nodes.
     bend = [] if rule.sampled else [within(model.slope * day.threshold(model), zero, most)]
-    surplus, weight = jnp.zeros(()), rule.shaped_weights(strata.weight, batch)
+    surplus, weight = jnp.zeros(()), jnp.asarray(rule.shaped_weights(strata.weight, batch))
     for index, (low, high) in enumerate(itertools.pairwise([least, zero, *bend, most])):
         surplus = jnp.where(band == index, low + (high - low) * place, surplus)
         weight = weight * whole_power((high - low) / model.width, members[index], count)
-    high = np.flatnonzero(members[-1].reshape(len(again), -1)[:, 0])
-    arcs = (int(high[0]), int(high[-1]) + 1) if len(high) else (0, 0)
+    in_top_band = np.flatnonzero(members[-1].reshape(len(again), -1)[:, 0])
+    arcs = (int(in_top_band[0]), int(in_top_band[-1]) + 1) if len(in_top_band) else (0, 0)
     return Drawn(stored(surplus), weight, members[0] < count, extra, again, arcs)
 
 

@@ -83,7 +83,7 @@ def follow(model: Model, cleared: Array) -> DayAhead:
     markup = model.markup(cleared)
     price, price_slope = model.min_price + markup, markup / (model.exponent * cleared)
     impact = price * model.demand.density(cleared) / price_slope  # -dm/dp
-    share = 1.0
+    share: Array | float = 1.0
     if traders is not None:
         rivalry = model.trader_slope * price_slope
         share = traders * (1 + (traders - 1) * rivalry) / (traders + 1 + traders**2 * rivalry)

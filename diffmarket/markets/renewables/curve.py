@@ -36,6 +36,7 @@ class Arc(NamedTuple):
     def at(self, depth: Any) -> tuple[Array, Array]:
         """z and S."""
         root = jnp.exp(depth)
+        rest: Array | float
         if isinstance(self.rivals, int) and self.rivals == 1:
             rest, bend = 1.0, depth
         else:
@@ -77,9 +78,9 @@ class Segment(NamedTuple):
     def arc_ends(self) -> tuple[Array, Array]:
         """The net demands at the knee and at the top, if there is an arc."""
         arc = self.arc
-        return arc.serves(self.knee_price, self.knee_supply)[0], arc.serves(arc.price, arc.supply)[
-            0
-        ]
+        at_knee, _ = arc.serves(self.knee_price, self.knee_supply)
+        at_top, _ = arc.serves(arc.price, arc.supply)
+        return at_knee, at_top
 
     def low_price(self, supply: Array, most_rivals: int) -> Array:
         """z at a supply between `bottom` and the knee."""

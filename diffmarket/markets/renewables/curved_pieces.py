@@ -76,11 +76,12 @@ def curved_pieces(
     """
     if among is not None:
         first, last = among
-        some = jax.tree.map(
+        origins, segments = jax.tree.map(
             lambda x: x[first:last] if np.ndim(x) == origin.ndim else x, (origin, segment)
         )
         padding = [(first, len(origin) - last)] + [(0, 0)] * (origin.ndim - 1)
-        return Moments(*(jnp.pad(x, padding) for x in curved_pieces(model, day, *some, kind)))
+        found = curved_pieces(model, day, origins, segments, kind)
+        return Moments(*(jnp.pad(x, padding) for x in found))
     count, reach = _RANDOM_PANEL if model.cubature else _FIXED_PANEL
     unit, weights = (leading(x, origin.ndim) for x in gauss(count))
     lowest, highest = model.demand.support(reach)

@@ -30,11 +30,11 @@ class Role(IntEnum):
 
 
 class Player(NamedTuple):
-    """A role, the player's own bid (q, a or c), and a supplier's position."""
+    """A role, the player's own bid (q, a or c), and its number within the role."""
 
     role: Array
     bid: Array
-    index: Array
+    number: Array
 
 
 class Effort(NamedTuple):
@@ -84,10 +84,10 @@ def path(
             is_supplier, lambda: alike.earnings_change(model, day, sale), lambda: 0 * sale
         )
     else:
-        is_own = leading(np.arange(model.suppliers), level.ndim) == player.index
+        is_own = leading(np.arange(model.suppliers), level.ndim) == player.number
         day = day._replace(commitment=jnp.where(is_supplier & is_own, sale, commitments))
         expected = real_time.expected(model, day)
-        earnings = expected.earnings[player.index]
+        earnings = expected.earnings[player.number]
 
     roles = [is_load, is_supplier]
     payoffs = [-(price * load + expected.purchase), price * sale + earnings]

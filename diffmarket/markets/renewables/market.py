@@ -210,7 +210,7 @@ class Renewables(Market):
     def keywords(self) -> dict[str, Any]:
         keywords = super().keywords()
         for key, entry in ("capacity", "values"), ("day_ahead", "commitment"):
-            if entry in set(table := keywords[key] or ()):
+            if entry in set(table := keywords[key] or {}):
                 named = parameters.with_names(self, f"{key}.{entry}", table[entry])
                 keywords[key] = {**table, entry: named}
         return keywords

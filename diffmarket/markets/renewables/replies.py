@@ -93,7 +93,8 @@ def _curves(model: Model, bids: Bids) -> tuple[Array, Array, Array]:
         )
         levels = jnp.linspace(low, jnp.minimum(high, level + model.demand.size / 2), 80)
         along = partial(deviations.path, model, bids, player, are_alike=True)
-        return player.bid, *jax.lax.map(along, levels)
+        payoffs, choices = jax.lax.map(along, levels)
+        return player.bid, payoffs, choices
 
     return jax.lax.map(around, _players(model, bids, False))
 

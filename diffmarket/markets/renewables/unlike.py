@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from diffmarket.markets.renewables.model import DayAhead, Expected, Model, add
@@ -44,7 +45,7 @@ def _with_last_largest(model: Model, day: DayAhead, commitment: Array) -> Expect
     short = least[:-1, None] + (zero - least)[:-1, None] * points
     chance = weights * ((zero - least)[:-1] / model.width).prod(axis=0)
 
-    def with_room(others: Array, weight: Array, rivalry: Array | bool) -> Nodes:
+    def with_room(others: Array, weight: Array | np.ndarray, rivalry: Array | bool) -> Nodes:
         second = others.max(axis=0)
         low = jnp.where(second > zero[-1], second, zero[-1])
         low = jnp.where(second > 0, low, zero[-1])

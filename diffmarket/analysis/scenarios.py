@@ -7,10 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from diffmarket.engine import domain
+from diffmarket.engine.inputs import require_representable
 from diffmarket.engine.market import Market
 from diffmarket.engine.parameters import Resolver
 from diffmarket.errors import InputError
-from diffmarket.formats.tables import read_table
+from diffmarket.formats.cells import is_number
+from diffmarket.formats.tables import Table, read_table
 
 SCENARIO = "scenario"
 
@@ -78,6 +81,7 @@ def as_numbers(name: str, column: np.ndarray) -> np.ndarray:
         for index, cell in np.ndenumerate(column.astype(object)):
             if isinstance(cell, bool) or not isinstance(cell, int | float | np.number):
                 raise InputError(f"{name}, row {index[0] + 1}: {cell!r} is not a number")
+            require_representable(name, cell)
     return column.astype(float, copy=False)
 
 
@@ -105,8 +109,7 @@ def read_scenarios(market: Market, source: Any, skip: frozenset[str] = frozenset
         if header in skip:
             continue
         if header.lower() == SCENARIO:
-            labels = pd.Series([_typed(cell) for cell in table.texts(header)]).to_numpy()
-            labels = labels.astype(str).astype(object) if labels.dtype == object else labels
+            labels = _labels(table.texts(header))
             continue
         try:
             name = resolver.spelling(header)
@@ -116,9 +119,39 @@ def read_scenarios(market: Market, source: Any, skip: frozenset[str] = frozenset
             raise InputError(f"{table.path} has two columns for {name}")
         if resolver.find(name):
             columns[name] = table.numbers(header)
+        elif isinstance(table, Table):
+            columns[name] = np.array(_choices(market, name, table, header), object)
         else:
             columns[name] = np.array([_typed(cell) for cell in table.texts(header)], object)
     return Scenarios(columns, labels)
+
+
+def _labels(cells: list[Any]) -> np.ndarray:
+    """Numbers if all of them are written as numbers print, and otherwise text: 007 stays 007."""
+    typed = [_typed(cell) for cell in cells]
+    labels = pd.Series(typed).to_numpy()
+    as_printed = all(str(x) == str(cell) for x, cell in zip(typed, cells, strict=True))
+    if labels.dtype != object and as_printed and not pd.isna(labels).any():
+        return labels
+    return np.array([str(cell) for cell in cells], object)
+
+
+def _choices(market: Market, name: str, table: Table, header: str) -> list[Any]:
+    """A file's column of counts, numbers or words. A word that is no choice is a bad cell."""
+    cells: list[Any] = [text.lower() for text in table.texts(header)]
+    numeric = np.flatnonzero([is_number(cell) for cell in cells])
+    if numeric.size:
+        for row, value in zip(numeric, table.take(numeric).numbers(header).tolist(), strict=True):
+            cells[row] = int(value) if value.is_integer() else value
+    for word in dict.fromkeys(cell for cell in cells if isinstance(cell, str)):
+        try:
+            with domain.unchecked():
+                market.replace({name: word})
+        except InputError as error:
+            # Any other fault may depend on the row's other cells, and makes only that row invalid.
+            if str(error).startswith((f"unknown {name} ", f"{name} must be a ")):
+                raise table.error(cells.index(word), header, str(error)) from None
+    return cells
 
 
 def _typed(cell: Any) -> Any:

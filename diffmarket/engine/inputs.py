@@ -1,5 +1,6 @@
 """Turning a market's keyword arguments into float64 leaves and static choices."""
 
+import sys
 from collections.abc import Collection, Iterable, Mapping
 from numbers import Real
 from typing import Any
@@ -41,6 +42,13 @@ def _require_numeric(key: str, value: Any, wanted: str) -> None:
         if isinstance(item, bool) or not isinstance(item, Real | np.ndarray | jax.Array):
             where = f"{key}[{', '.join(map(str, index))}] is" if index else "it is"
             raise InputError(f"{key} must be {wanted}; {where} {item!r}")
+        require_representable(key, item)
+
+
+def require_representable(key: str, value: Any) -> None:
+    """Python's integers, unlike floats, have no upper end."""
+    if isinstance(value, int) and abs(value) > sys.float_info.max:
+        raise InputError(f"{key} holds a number that is too large")
 
 
 def participants(key: str, value: Any) -> tuple[jax.Array, tuple[str, ...] | None]:
@@ -86,6 +94,7 @@ def count(key: str, value: Any, least: int = 0, most: int = 10**9) -> int:
         raise InputError(f"{key} is a count, so it cannot be traced or differentiated")
     if isinstance(value, np.ndarray | jax.Array) and not value.ndim:
         value = value.item()
+    require_representable(key, value)
     if isinstance(value, bool) or not isinstance(value, Real) or not float(value).is_integer():
         raise InputError(f"{key} must be a whole number; it is {value!r}")
     whole = int(float(value))

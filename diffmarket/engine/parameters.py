@@ -206,7 +206,7 @@ def with_names(market: "Market", key: str, value: Any) -> Any:
 
 
 def _folded(name: str) -> str:
-    return "".join(name.lower().split())
+    return "".join(name.lower().replace("_", " ").split())
 
 
 def _dotted(table: Mapping[str, Any], skip: Mapping[str, Any], prefix: str = "") -> Iterable[str]:

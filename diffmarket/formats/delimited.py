@@ -99,8 +99,9 @@ def _delimiter(lines: list[str], source: str) -> str:
             return 0
         return max((rows for width, rows in widths.items() if width > 1), default=0)
 
-    filled = [line.strip() for line in lines if line.strip()]
-    scores = {mark: rows_agreeing(mark) for mark in _DELIMITERS if any(mark in x for x in lines)}
+    filled = [line.strip(" \r\n") for line in lines if line.strip()]
+    body = "".join(filled[len(filled) // 2 :])  # a mark that only titles hold is punctuation
+    scores = {mark: rows_agreeing(mark) for mark in _DELIMITERS if mark in body}
     best = max(scores, key=scores.__getitem__, default=",")
     if best != ",":
         return best

@@ -27,7 +27,10 @@ def read_text(path: str | os.PathLike[str]) -> str:
 
 def read_bytes(path: str | os.PathLike[str], most: int) -> bytes:
     """The content of a file or a pipe, which may hold at most `most` bytes."""
-    path = Path(path)
+    path = Path(os.path.expanduser(path))
+    if any(mark < " " for mark in str(path)) and not os.path.exists(path):
+        hint = "A backslash in quotation marks starts an escape: write / between folders."
+        raise InputError(f"cannot read {str(path)!r}: there is no such file. {hint}")
     try:
         if path.is_dir():
             raise InputError(f"cannot read {path}: it is a folder")
@@ -53,6 +56,9 @@ def require_size(size: int, most: int, source: str) -> None:
 
 def decode(content: bytes, source: str) -> str:
     """Text from UTF-8, UTF-16 or UTF-32, or from Windows-1252 where it is none of those."""
+    if content.startswith((b"PK\x03\x04", b"MATLAB 5", b"MATLAB 7")) and b"\0" in content:
+        kind = "a workbook or an archive" if content.startswith(b"PK") else "a binary MATLAB file"
+        raise InputError(f"{source} is {kind}, where a text file is needed")
     declared = _declared_encoding(content)
     try:
         try:

@@ -1,8 +1,7 @@
 """Study files: a market and what to do with it, in TOML or JSON. They are data, never executed."""
 
-import json
+import difflib
 import os
-import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +13,7 @@ from diffmarket.engine import inputs
 from diffmarket.engine.market import Market
 from diffmarket.engine.parameters import assign
 from diffmarket.errors import InputError, unknown
+from diffmarket.formats.documents import parse_document
 from diffmarket.formats.text import read_text
 from diffmarket.io.examples import examples
 from diffmarket.markets import MARKETS
@@ -47,6 +47,8 @@ def read_study(path: str | os.PathLike[str]) -> Study:
         content = _parse(text, path)
         sweep, optimize, calibrate = (_task(content, name, path.parent) for name in _TASKS)
         market = _market(content, path.parent)
+        if not isinstance(sweep.get("scenarios", path), Path):
+            raise InputError("sweep.scenarios must be the path of one table")
         scenarios = sweep.pop("scenarios") if isinstance(sweep.get("scenarios"), Path) else None
         axes = {name: _axis(name, values) for name, values in _flat(sweep, _is_range).items()}
     except InputError as error:
@@ -62,7 +64,7 @@ def locate(study: str | os.PathLike[str]) -> Path:
     if not isinstance(study, str | os.PathLike):
         raise InputError(f"a study is named by its path, not by {type(study).__name__}")
     path = Path(study)
-    if path.is_file() or path.suffix or len(path.parts) != 1:
+    if os.path.isfile(path) or path.suffix or len(path.parts) != 1:
         return path
     if path.name in examples():
         return examples()[path.name]
@@ -71,27 +73,16 @@ def locate(study: str | os.PathLike[str]) -> Path:
 
 def _parse(text: str, path: Path) -> dict[str, Any]:
     is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
-    try:
-        content = json.loads(text, object_pairs_hook=_once) if is_json else tomllib.loads(text)
-    except (json.JSONDecodeError, tomllib.TOMLDecodeError, RecursionError) as error:
-        hint = ' Use straight quotes ("), not curly ones.' if set(text) & set("“”‘’") else ""
-        raise InputError(f"not valid {'JSON' if is_json else 'TOML'}: {error}.{hint}") from None
+    content = parse_document(text, is_json)
     if not isinstance(content, dict):
         raise InputError("a study is a table of keys and values")
     return content
 
 
-def _once(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    table: dict[str, Any] = {}
-    for key, value in pairs:
-        if key in table:
-            raise InputError(f"the key {key!r} is given twice")
-        table[key] = value
-    return table
-
-
 def _market(content: dict[str, Any], folder: Path) -> Market:
     if "market" not in content:
+        for key in difflib.get_close_matches("market", content, n=1, cutoff=0.8):
+            raise unknown("key", key, ["market"])
         raise InputError(f"the key 'market' is missing; it is one of {', '.join(MARKETS)}")
     kind = MARKETS[inputs.choice("market", content.pop("market"), MARKETS)]
     for key, value in content.items():
@@ -118,6 +109,7 @@ def _task(content: dict[str, Any], name: str, folder: Path) -> dict[str, Any]:
 
 def _beside(folder: Path, name: str) -> Path:
     """A file named in a study, which may have been written on Windows."""
+    name = os.path.expanduser(name)
     path = folder / name
     return path if os.path.exists(path) else folder / name.replace("\\", "/")
 
@@ -145,4 +137,5 @@ def _axis(name: str, values: Any) -> Any:
     ends = [float(inputs.numbers(f"{key}.{end}", values[end], 0)) for end in ("from", "to")]
     if not np.isfinite(ends).all():
         raise InputError(f"{key} must run between finite numbers")
-    return np.linspace(*ends, inputs.count(f"{key}.points", values["points"], 1, _MOST_POINTS))
+    points = inputs.count(f"{key}.points", values["points"], 1, _MOST_POINTS)
+    return np.linspace(ends[0], ends[1], points)

@@ -35,7 +35,7 @@ def exports(files: Any, zone: str | None) -> Iterator[Export]:
             text = item.to_csv(index=indexed, index_label=labels)
             yield _export(text.encode(), "the DataFrame", zone)
         elif isinstance(item, str | os.PathLike):
-            for path in _paths(Path(item)):
+            for path in _paths(Path(os.path.expanduser(item))):
                 for content, source in _unpacked(read_bytes(path, MOST_TABLE_BYTES), str(path)):
                     yield _export(content, source, zone)
         else:

@@ -150,11 +150,12 @@ def _starts(market: Setting, scaled: _Scaled) -> Point:
     price = slope_price(scaled.cost, 0.0, 1.0)
     output = shares(scaled.cost, 0.0, 1.0, price)[0]
     # What equal firms leave to real time under the mirror concept.
-    estimate = price / ((market.buyers + 1) * ((price + 1) * scaled.spot_charge / 2 + price**2))
+    passed_on = (price + 1) * scaled.spot_charge / 2
+    estimate = price / ((market.buyers + 1) * (passed_on + price**2))
     shortfall = jnp.concatenate([jnp.minimum(estimate * _NEAR_STARTS, 0.8), _FAR_STARTS])
     later, foreseen = price + 0 * shortfall, 2 * (_rule(market) == "subgame-perfect")
-    price, sold = later * market.buyers / (market.buyers + 1), (1 - shortfall) * output
-    return Point((shortfall, later, price, *[later] * foreseen), sold)
+    price = later * market.buyers / (market.buyers + 1) + passed_on * shortfall
+    return Point((shortfall, later, price, *[later] * foreseen), (1 - shortfall) * output)
 
 
 def _consistent(market: _Scaled, point: Point) -> Point:

@@ -110,7 +110,7 @@ def test_a_root_at_which_a_load_gains_is_not_solved():
 
 
 def test_a_dear_firm_may_sell_nothing_day_ahead():
-    study = {"cost": [0.1, 0.11, 0.12, 0.13, 30.0], "demand": DEMAND, "spot_charge": 0.05}
+    study = {"cost": [0.1, 0.11, 0.12, 0.13, 30.0], "demand": DEMAND, "spot_charge": 0.5}
     result = dm.solve(dm.TwoStage(**study | {"demand": [TOTAL]}))
     assert result.status == "solved"
     assert result.bid_day_ahead[-1] == 0 < result.bid_real_time[-1]

@@ -72,11 +72,11 @@ def read_with_pandas(paths, engine):
 
 
 def compare(paths, expected):
-    ours, _, result = harness.warm(lambda: dm.spreads(paths, ZONES[0]), 2)
+    ours, _, result = harness.warm(lambda: dm.spreads(paths, ZONES[0]), 1)
     np.testing.assert_allclose(result.hourly.spread, expected, atol=1e-10)
     cells = [len(paths), f"{ours:.2f}"]
     for engine in "c", "pyarrow":
-        theirs, _, rows = harness.warm(lambda engine=engine: read_with_pandas(paths, engine), 2)
+        theirs, _, rows = harness.warm(lambda engine=engine: read_with_pandas(paths, engine), 1)
         assert rows == len(expected) * len(ZONES) * 13
         cells += [f"{theirs:.2f}", f"{ours / theirs:.1f}"]
     return cells

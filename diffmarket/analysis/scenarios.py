@@ -65,8 +65,8 @@ class MemoryTable:
 
 
 def as_column(name: str, values: Any) -> np.ndarray:
-    """A list of values as an array that keeps numbers and words apart."""
-    mixed = isinstance(values, list | tuple) and any(isinstance(x, str) for x in values)
+    """A list of values as an array that keeps numbers apart from words and truth values."""
+    mixed = isinstance(values, list | tuple) and any(isinstance(x, str | bool) for x in values)
     try:
         column = np.asarray(values, object if mixed else None)
     except ValueError:

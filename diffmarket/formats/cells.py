@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 from itertools import pairwise, takewhile
 
 import numpy as np
@@ -16,9 +17,7 @@ MOST_CELLS = 1_000_000_000
 HEADER_ROWS = 60
 """The header is looked for among this many rows that are not blank."""
 
-ID = re.compile(r"(\d+)(?:\.0+)?")
-"""A number that may head a column. Programs that hold ids as floats write 101 as 101.0."""
-
+_ID = re.compile(r"[0-9]+(?:\.[0-9]+)?(?:[eE]\+[0-9]{2})?")
 _Filled = dict[int, dict[int, str]]
 _NUMBER = re.compile("|".join(PATTERNS.values()))
 
@@ -47,6 +46,17 @@ def require_shape(rows: int, columns: int, source: str) -> None:
 
 def is_number(cell: str) -> bool:
     return _NUMBER.match(cell.strip()) is not None
+
+
+def as_id(cell: str) -> str | None:
+    """The digits of a whole number, the only kind that may head a column.
+
+    Programs that hold ids as floats write 101 as 101.0 or 1.01e+02.
+    """
+    if not _ID.fullmatch(cell):
+        return None
+    whole, _, fraction = (f"{Decimal(cell):f}" if "+" in cell else cell).partition(".")
+    return None if fraction.strip("0") else whole
 
 
 def header_index(rows: Sequence[Sequence[str]], source: str) -> int:
@@ -96,7 +106,7 @@ def _header_of_width(filled: _Filled, width: int) -> int:
             if _is_cut_title(cells, [filled[below] for below in order[place + 1 :]], width):
                 continue
             # Numbers head columns only as ids, and then only plain titles may stand above them.
-            if not numbers or (only_titles and all(map(ID.fullmatch, numbers))):
+            if not numbers or (only_titles and all(map(as_id, numbers))):
                 return index
             break
         if len(numbers) == len(cells):

@@ -35,18 +35,21 @@ class Stamps(NamedTuple):
     """Seconds by which that clock is ahead of UTC, where the cells say so."""
 
 
-def read_stamps(table: Table, column: str, *, american: bool = False) -> Stamps:
+def read_stamps(
+    table: Table, column: str, *, american: bool = False, short_years: bool = False
+) -> Stamps:
     """A column of dates with or without times.
 
     The order in 01/02/2024 is the one that other cells prove. Where none does it is an error,
-    unless the file is known to be `american`.
+    unless the file is known to be `american`. There, or with `short_years`, 1/2/24 is in 2024.
     """
     codes, texts = table.categories(column)
+    short_years |= american
     # A year has many stamps but few dates and few times of day, so each half is parsed apart.
     cuts = [10 if x[10:14:3] in (" :", "T:") and x[9].isdigit() else _cut(x) for x in texts]
     date_of, dates = _distinct([text[:cut] for text, cut in zip(texts, cuts, strict=True)])
     time_of, times = _distinct([text[cut:] for text, cut in zip(texts, cuts, strict=True)])
-    month_first, day_first = np.array([_date(x, american) for x in dates]).T[:, date_of]
+    month_first, day_first = np.array([_date(x, short_years) for x in dates]).T[:, date_of]
     seconds, offsets = np.array([_time(x) for x in times]).T[:, time_of]
 
     def refuse(wrong: np.ndarray, cause: str) -> None:
@@ -100,7 +103,7 @@ def _distinct(texts: list[str]) -> tuple[np.ndarray, list[str]]:
 
 
 @lru_cache(maxsize=4096)
-def _date(text: str, american: bool) -> tuple[float, float]:
+def _date(text: str, short_years: bool) -> tuple[float, float]:
     """Days since 1970 if the month comes before the day, and if after. Equal if the text tells."""
     match = _DATE.fullmatch(text)
     if not match:
@@ -108,7 +111,7 @@ def _date(text: str, american: bool) -> tuple[float, float]:
     first, mark, second, year = match.groups()
     if len(first) == 4 and first.isdigit():
         return (_day(first, second, year),) * 2
-    if len(year) == 2 and american:
+    if len(year) == 2 and short_years:
         year = f"20{year}"
     month_first, day_first = _day(year, first, second), _day(year, second, first)
     if not first.isdigit():

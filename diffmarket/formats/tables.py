@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from diffmarket.errors import InputError, unknown
 from diffmarket.formats import numerals
-from diffmarket.formats.cells import ID, Cells, is_number, require_shape
+from diffmarket.formats.cells import Cells, as_id, is_number, require_shape
 from diffmarket.formats.delimited import read_delimited
 from diffmarket.formats.text import MEBIBYTE, read_bytes, require_size
 from diffmarket.formats.workbook import Workbook
@@ -23,6 +23,7 @@ MOST_TABLE_BYTES = 8192 * MEBIBYTE
 
 # The apostrophe that keeps a name from being a formula in a spreadsheet.
 _GUARD = r"^'('*[=+\-@])"
+_TOTAL = re.compile(r"(grand\s+)?(totals?|sum)\b", re.IGNORECASE)
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an xls or password-protected workbook: save it as plain xlsx or CSV",
     b"\x1f\x8b": "compressed with gzip: unpack it first",
@@ -42,7 +43,13 @@ class Table:
         if cells.blank_rows:
             columns, self._rows = _without_blank_rows(columns, self._rows)
         names = [_heading(name) for name in cells.header]
-        for name, count in Counter(filter(None, names)).items():
+        named = list(filter(None, names))
+        if all(map(is_number, named)) and not all(map(as_id, named)):
+            raise InputError(
+                f"{source} has no header: it begins with the number {named[0]!r}. "
+                "Put a row of column names above the numbers."
+            )
+        for name, count in Counter(named).items():
             if count > 1:
                 raise InputError(f"{source}: the header names column {name!r} {count} times")
         self._cells = {name: column for name, column in zip(names, columns, strict=True) if name}
@@ -52,6 +59,7 @@ class Table:
                 self._require_empty(column, place)
         if not len(self):
             raise InputError(f"{source} has a header but no rows")
+        self._refuse_totals()
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -60,7 +68,7 @@ class Table:
         """The column of that name, ignoring letter case, spaces and underscores."""
         if name in self._cells:
             return name
-        matches = self._by_key.get(key(name).replace("_", ""), [])
+        matches = self._by_key.get(header_key(name), [])
         if len(matches) > 1:
             raise InputError(f"{self.source}: {name!r} could be any of the columns {matches}")
         return matches[0] if matches else None
@@ -184,7 +192,7 @@ class Table:
     def _by_key(self) -> dict[str, list[str]]:
         columns: dict[str, list[str]] = {}
         for name in self.columns:
-            columns.setdefault(key(name).replace("_", ""), []).append(name)
+            columns.setdefault(header_key(name), []).append(name)
         return columns
 
     def _name(self, column: str) -> str:
@@ -192,6 +200,22 @@ class Table:
         if name is None:
             raise InputError(f"{self.source}: {unknown('column', column, self.columns)}")
         return name
+
+    def _refuse_totals(self) -> None:
+        """A last row that is called a total, and is one, must not pass for one more sample."""
+        if len(self) < 3 or not self.columns:
+            return
+        first, *others = self.columns
+        label = str(self._cells[first][-1]).strip()
+        for column in others if _TOTAL.match(label) else ():
+            try:
+                values = self.numbers(column)
+            except InputError:
+                continue
+            # A spreadsheet saves numbers rounded as it shows them.
+            if values[-1] and np.isclose(values[-1], values[:-1].sum(), rtol=1e-2, atol=0):
+                cause = f"{label[:60]!r} is the sum of the rows above it. Remove that row."
+                raise self.error(-1, first, cause)
 
     def _require_empty(self, column: pa.ChunkedArray, place: int) -> None:
         filled = np.flatnonzero(~_blank(column))
@@ -259,9 +283,14 @@ def key(name: str) -> str:
     return "".join(unicodedata.normalize("NFKC", name).split()).casefold()
 
 
+def header_key(name: str) -> str:
+    """What two spellings of one header share: `Price Day Ahead` is `price_day_ahead`."""
+    return key(name).replace("_", "")
+
+
 def _heading(cell: str) -> str:
     name = re.sub(_GUARD, r"\1", cell.strip())
-    return whole[1] if (whole := ID.fullmatch(name)) else name
+    return as_id(name) or name
 
 
 def _strings(cells: pa.ChunkedArray) -> pa.ChunkedArray:

@@ -51,11 +51,11 @@ def read_study(path: str | os.PathLike[str]) -> Study:
             raise InputError("sweep.scenarios must be the path of one table")
         scenarios = sweep.pop("scenarios") if isinstance(sweep.get("scenarios"), Path) else None
         axes = {name: _axis(name, values) for name, values in _flat(sweep, _is_range).items()}
+        for task in optimize, calibrate:
+            if isinstance(task.get("over"), Mapping):
+                task["over"] = _flat(task["over"], lambda table: False)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    for task in optimize, calibrate:
-        if isinstance(task.get("over"), Mapping):
-            task["over"] = _flat(task["over"], lambda table: False)
     return Study(path, market, axes, scenarios, optimize, calibrate)
 
 
@@ -72,6 +72,8 @@ def locate(study: str | os.PathLike[str]) -> Path:
 
 
 def _parse(text: str, path: Path) -> dict[str, Any]:
+    if not text.strip():
+        raise InputError("the file is empty")
     is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
     content = parse_document(text, is_json)
     if not isinstance(content, dict):
@@ -84,10 +86,14 @@ def _market(content: dict[str, Any], folder: Path) -> Market:
         for key in difflib.get_close_matches("market", content, n=1, cutoff=0.8):
             raise unknown("key", key, ["market"])
         raise InputError(f"the key 'market' is missing; it is one of {', '.join(MARKETS)}")
-    kind = MARKETS[inputs.choice("market", content.pop("market"), MARKETS)]
+    name = inputs.choice("market", content.pop("market"), MARKETS)
+    kind = MARKETS[name]
     for key, value in content.items():
-        if isinstance(value, Mapping) and key not in kind.study_keys():
+        if key in kind.study_keys():
+            continue
+        if isinstance(value, Mapping):
             raise unknown("table", key, [*_TASKS, *kind.study_keys()])
+        raise unknown(f"key of the {name} market", key, kind.study_keys())
     for key in kind.file_keys:
         value = content
         for part in key.split("."):
@@ -123,7 +129,10 @@ def _flat(table: Mapping[str, Any], is_value: Any, prefix: str = "") -> dict[str
     flat: dict[str, Any] = {}
     for key, value in table.items():
         nested = isinstance(value, Mapping) and not is_value(value)
-        flat |= _flat(value, is_value, f"{prefix}{key}.") if nested else {prefix + key: value}
+        more = _flat(value, is_value, f"{prefix}{key}.") if nested else {prefix + key: value}
+        for name in more.keys() & flat.keys():
+            raise InputError(f"the key {name!r} is given twice")
+        flat |= more
     return flat
 
 
@@ -132,7 +141,8 @@ def _axis(name: str, values: Any) -> Any:
     if isinstance(values, list):
         return values
     if not isinstance(values, Mapping):
-        raise InputError(f"{key} must be a list of values, or {{ from, to, points }}")
+        hint = '. A table of scenarios is given as scenarios = "FILE".' * isinstance(values, str)
+        raise InputError(f"{key} must be a list of values, or {{ from, to, points }}{hint}")
     values = inputs.table(key, values, required=("from", "to", "points"))
     ends = [float(inputs.numbers(f"{key}.{end}", values[end], 0)) for end in ("from", "to")]
     if not np.isfinite(ends).all():

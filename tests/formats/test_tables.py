@@ -94,6 +94,7 @@ def test_every_way_of_saving_reads_alike(way):
         ("Loads, in MW\nload\n1.5\n2\n", {"load": [1.5, 2]}),
         ("101,102\n5,6\n7,8\n", {"101": [5, 7], "102": [6, 8]}),
         ("Loads by bus\n101.0,102.0\n5,6\n", {"101": [5], "102": [6]}),
+        ("1.01000e+02,2.0E+00\n5.0e+00,6.5e+00\n", {"101": [5], "2": [6.5]}),
         ("Prices, 2024\na,b\n1,2\n", {"a": [1], "b": [2]}),
         ("a;b\n1,234;2\n", {"a": [1.234], "b": [2]}),
         ('a,b\n"1,234",2\n', {"a": [1234], "b": [2]}),
@@ -112,6 +113,11 @@ def test_headers_and_decimal_marks_follow_the_evidence(text, expected):
 def test_a_first_row_of_words_is_not_taken_for_the_header():
     table = parse("scenario,virtual_bidders\n\nbase case,competitive\nfew,3\n")
     assert table.texts("Virtual Bidders") == ["competitive", "3"]
+
+
+def test_a_row_that_is_only_called_total_stands():
+    table = parse("scenario,outage\nnone,0\npartial,40\ntotal,100\n")
+    assert table.numbers("outage").tolist() == [0, 40, 100]
 
 
 def zipped(name):
@@ -142,6 +148,10 @@ def zipped(name):
         ("b,b\n1,2\n", "names column 'b' 2 times"),
         ("B,_b\n1,2\n", "could be any of the columns"),
         ("a,bb\n1,2\n", "unknown column 'b'. Did you mean 'bb'"),
+        ("1200.5\n1350\n980\n", "has no header: it begins with the number '1200.5'"),
+        ("1,2.5\n3,4\n", "has no header"),
+        ("day,b\nMon,1.26\nTue,2.26\nTotal,3.5\n", "row 4, column 'day': 'Total' is the sum"),
+        (xlsx([["a", "b"], [1, 5], [2, 7], ["Grand Total", 12]]), "row 4.*Remove that row"),
         ("a,b\n", "has a header but no rows"),
         (" \n\n", "is empty"),
         ("a,b\né,1\nü,2\n".encode() + b"\xe9,3\n", "line 4: not UTF-8"),

@@ -157,6 +157,24 @@ def test_a_new_england_sheet_saved_as_csv(tmp_path):
     assert_holds(dm.spreads(tmp_path / "CT.csv", "CT"), hours_of(SPRING))
 
 
+def test_a_saved_new_england_sheet_must_show_the_order_of_its_dates(tmp_path):
+    path, late = tmp_path / "CT.csv", date(2024, 7, 14)
+    sheet = pd.read_excel(files.isone(tmp_path, late), "CT")
+    for spelling in "%d/%m/%Y", "%m/%d/%y":
+        sheet.to_csv(path, index=False, date_format=spelling)
+        assert_holds(dm.spreads(path), hours_of(late))
+    sheet.assign(Date="04/07/2024").to_csv(path, index=False)
+    with pytest.raises(dm.InputError, match="row 2, column 'Date': '04/07/2024' is ambiguous"):
+        dm.spreads(path)
+
+
+def test_a_new_england_workbook_with_retyped_headers(tmp_path):
+    path = files.isone(tmp_path, ORDINARY)
+    sheet = pd.read_excel(path, "CT").rename(columns=lambda name: name.replace("_", " "))
+    sheet.to_excel(path, sheet_name="CT", index=False)
+    assert_holds(dm.spreads(path, "CT"), hours_of(ORDINARY))
+
+
 @any_day
 @pytest.mark.parametrize(
     ("stamp", "timezone"),

@@ -6,7 +6,7 @@ from pathlib import PurePath
 import numpy as np
 
 from diffmarket.formats.stamps import DAY, HOUR, read_stamps
-from diffmarket.formats.tables import Table, key
+from diffmarket.formats.tables import Table, header_key, key
 from diffmarket.formats.workbook import Workbook
 from diffmarket.io.operators.clock import EASTERN, NEVER, instants
 from diffmarket.io.operators.export import (
@@ -25,8 +25,12 @@ COLUMNS = _DATE, _HOUR, "DA_LMP", "RT_LMP"
 
 def recognise_workbook(book: Workbook) -> Export | None:
     """A sheet is a zone. Only the one asked for is read to its end."""
-    header = {key(_DATE), key(_HOUR)}
-    zones = [x for x in book.names if any(header <= set(map(key, r)) for r in book.first_rows(x))]
+    header = {header_key(_DATE), header_key(_HOUR)}
+    zones = [
+        name
+        for name in book.names
+        if any(header <= set(map(header_key, row)) for row in book.first_rows(name))
+    ]
 
     def read(location: str) -> tuple[str, Readings] | None:
         for zone in zones:
@@ -45,7 +49,8 @@ def recognise(table: Table) -> Export | None:
 
 
 def _read(table: Table) -> Readings:
-    midnight = read_stamps(table, _DATE, american=True).clock // DAY * DAY
+    # The workbook has date cells, which become text in the order of whoever saves the sheet.
+    midnight = read_stamps(table, _DATE, short_years=True).clock // DAY * DAY
     ending, repeat = _hours_ending(table)
     clock = midnight + (ending - 1) * HOUR
     first, last = instants(clock, EASTERN)

@@ -115,7 +115,7 @@ def _loops(
     joined = DisjointSet(np.concatenate([start[tie], end[tie]]).tolist())
     loops = [row for row in np.flatnonzero(tie) if not joined.merge(start[row], end[row])]
     looped = {joined[start[row]] for row in loops}
-    for row in np.flatnonzero(tie & (shift != 0)):
+    for row in np.flatnonzero(tie & (shift != 0)).tolist():
         if joined[start[row]] in looped:
             raise branch.error(
                 row, "a phase shift beside a loop of zero reactance is not supported"

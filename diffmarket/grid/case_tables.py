@@ -33,7 +33,7 @@ class CaseTable:
         return InputError(f"{where}{name} row {row + 1}: {cause}")
 
     def require(self, holds: np.ndarray, cause: Callable[[int], str]) -> None:
-        for row in np.flatnonzero(~holds):
+        for row in np.flatnonzero(~holds).tolist():
             raise self.error(row, cause(row))
 
     def column(self, number: int, title: str, infinite: bool = False) -> np.ndarray:

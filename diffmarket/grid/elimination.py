@@ -4,7 +4,7 @@ Most buses have few neighbours. They are eliminated in blocks of mutually unconn
 reduction), and the small core that is left goes to a dense factorisation with pivoting.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -72,7 +72,7 @@ class Elimination:
         self._core = np.where(keys[found] == wanted, found, len(keys) - 1).astype(np.int32)
 
     def factor(self, stored: Array) -> Factors:
-        def eliminate(stored: Array, step: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+        def eliminate(stored: Array, step: tuple[Any, ...]) -> tuple[Array, tuple[Array, Array]]:
             diagonal, edges, fill = step
             pivot = jnp.where(diagonal < len(stored) - 1, stored[diagonal], 1.0)
             edge = stored[edges]
@@ -90,11 +90,11 @@ class Elimination:
         if not len(self.nodes):
             return solve_factored(factors.core, rhs) if self.size else rhs
 
-        def forward(values: Array, step: tuple[Array, ...]) -> tuple[Array, None]:
+        def forward(values: Array, step: tuple[Any, ...]) -> tuple[Array, None]:
             nodes, neighbours, _, multiplier = step
             return values.at[neighbours].add(-multiplier[..., None] * values[nodes][:, None]), None
 
-        def backward(values: Array, step: tuple[Array, ...]) -> tuple[Array, None]:
+        def backward(values: Array, step: tuple[Any, ...]) -> tuple[Array, None]:
             nodes, neighbours, pivot, multiplier = step
             known = (multiplier[..., None] * values[neighbours]).sum(axis=1)
             return values.at[nodes].set(values[nodes] / pivot[:, None] - known), None

@@ -29,6 +29,7 @@ Columns = Mapping[Slot, np.ndarray]
 
 LOADS = "buses.load", "load_scale"
 LIMITS = "lines.limit", "generators.min", "generators.max"
+_AT_ONCE = 64
 _CODES = {
     Outcome.OPTIMAL: Code.SOLVED,
     Outcome.INFEASIBLE: Code.INFEASIBLE,
@@ -108,11 +109,11 @@ def with_values(market: "Nodal", columns: Columns, size: int | None) -> "Nodal":
         leaves[slot.position][(slice(None), *slot.entry)] = spread
     for position in swept if size is None else ():
         leaves[position] = leaves[position][0, ...]
-    return layout.unflatten(leaves)
+    return jax.tree.unflatten(layout, leaves)
 
 
 def _in_domain(market: "Nodal") -> Any:
-    valid = np.True_
+    valid: Any = np.True_
     for rule in domain.all_rules(market):
         by_point = np.ndim(rule.holds) > 1 and rule.address != "scenarios"
         valid = valid & np.all(rule.holds, axis=-1 if by_point else None)
@@ -206,7 +207,7 @@ class _Accounts(Accounts):
     def rows(self) -> np.ndarray:  # type: ignore[override]
         injection = self.layout.topology.injection @ self.x - self.load
         network, rows = self.setting.network, np.empty(self.dual.shape)
-        for start in range(0, rows.shape[1], 64):
-            span = slice(start, start + 64)
+        for start in range(0, self.x.shape[1], _AT_ONCE):
+            span = slice(start, start + _AT_ONCE)
             rows[:, span] = network.rows(np.ascontiguousarray(injection[:, span]))
         return rows + network.rows(fixed_injection(self.layout), shifted=True)[:, None]

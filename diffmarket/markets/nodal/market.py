@@ -27,7 +27,7 @@ _TWO_REFERENCES = "An island has several reference buses: their fixed angles con
 _SCENARIOS_AT_ONCE = 16
 _WORTH_COMPILING = 2000
 # Points × buses in a chunk of a sweep.
-_CHUNK_ENTRIES = 2**22
+_CHUNK_ENTRIES = 2**23
 
 
 class Nodal(GridMarket):
@@ -105,7 +105,7 @@ class Nodal(GridMarket):
         return self.find_from(network, program(self.grid, network, self._load(None)).matrix, None)
 
     def find_from(
-        self, network: Network, matrix: Array, start: dispatch.ActiveSet | None
+        self, network: Network, matrix: Any, start: dispatch.ActiveSet | None
     ) -> Candidate:
         """`find`, given what depends on the reactances alone, and a neighbour's active set."""
         grid, xp, capacity = self.grid, namespace(self), self.capacity
@@ -192,15 +192,15 @@ class Nodal(GridMarket):
     def _mean(self, function: Callable[[Any, Point], PyTree], point: Point) -> PyTree:
         if self.scenarios is None:
             return function(None, point)
+        size = len(self.scenarios)
         if namespace(self, point) is np:
             totals = None
             for i, row in enumerate(self.scenarios):
                 values = function(row, jax.tree.map(itemgetter(i), point))
                 totals = values if totals is None else jax.tree.map(np.add, totals, values)
-            return jax.tree.map(lambda total: total / len(self.scenarios), totals)
+            return jax.tree.map(lambda total: total / size, totals)
         # Recomputing each scenario's factors on the way back bounds the memory of a gradient.
         each = jax.checkpoint(lambda pair: function(*pair))
-        size = len(self.scenarios)
         at_once = next(n for n in range(_SCENARIOS_AT_ONCE, 0, -1) if size % n == 0)
         values = jax.lax.map(each, (self.scenarios, point), batch_size=at_once)
         return jax.tree.map(lambda value: value.mean(axis=0), values)

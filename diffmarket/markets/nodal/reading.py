@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -54,6 +54,7 @@ def read_loads(
     `source` is a path, a DataFrame or a map of columns. Columns in `skip` are left out, and so is
     one headed `scenario`.
     """
+    read: Callable[[str], Any]
     if isinstance(source, str | os.PathLike):
         table = read_table(source)
         where, headers, read = str(source), table.columns, table.numbers

@@ -38,7 +38,7 @@ def solve_block(
     resting = np.where(start.side > 0, searched.upper, searched.lower)
     cost = searched.linear + 2 * searched.quadratic * resting
     ranged = np.atleast_2d(lower < upper).any(axis=0)
-    moves = ranged.copy()
+    moves = np.array(ranged)
     if effort.hopeful:
         distance = np.abs(cost - start.dual @ programs.matrix[start.rows]) * (start.side != 0)
         moves[np.argsort(np.where(ranged, distance, np.inf))[likely_count(start) :]] = False
@@ -73,7 +73,7 @@ def solve_block(
 
 
 def _segments(program: Program, kept: np.ndarray) -> Program:
-    return Program(*(part[..., kept] for part in program[:5]), *program[5:])
+    return Program._make([*(part[..., kept] for part in program[:5]), *program[5:]])
 
 
 def _joined(segments: np.ndarray, rows: np.ndarray) -> np.ndarray:

@@ -23,7 +23,7 @@ from diffmarket.solvers.dispatch.searching import search
 
 # What one round leaves, the next takes in smaller blocks, so from nearer starts, and for longer.
 _ROUNDS = (
-    Effort(entries=200_000, steps=16, hopeful=True),
+    Effort(entries=100_000, steps=16, hopeful=True),
     Effort(entries=50_000, steps=24),
     Effort(entries=12_000, steps=40),
     *[Effort(entries=4_000, steps=60)] * 3,
@@ -33,6 +33,8 @@ _LEAST_BLOCK, _MEANS = 16, 4
 _NEAR = 0.25
 # Fewer programs than this are quicker one at a time.
 _FEW = 3
+# Where this many rows are carried, others will be violated too, and a sample finds them sooner.
+_MANY_ROWS, _SAMPLE = 20, 100
 
 
 class Solved(NamedTuple):
@@ -93,9 +95,13 @@ class _Batch:
         if self.start is not None:
             watched[self.start.rows] = True
 
-        for effort in _ROUNDS:
+        rounds = [(effort, 1) for effort in _ROUNDS]
+        if watched.sum() > _MANY_ROWS and len(self.outcome) > 8 * _SAMPLE:
+            rounds.insert(0, (_ROUNDS[0], len(self.outcome) // _SAMPLE))
+        for effort, stride in rounds:
             if len(pending := self._pending()) < _FEW or self.start is None:
                 break
+            pending = pending[::stride]
             self._walk(pending, np.flatnonzero(watched), effort)
             solved = pending[self.outcome[pending] == Outcome.OPTIMAL]
             watched |= self._check_others(solved, watched)
@@ -103,7 +109,7 @@ class _Batch:
             if self.outcome[index] != Outcome.INFEASIBLE:
                 self._solve_alone(index)
 
-        rows = np.unique(np.concatenate([rows for _, rows, _ in self.duals] or [[0]]))
+        rows = np.unique(np.concatenate([rows for _, rows, _ in self.duals] or [np.zeros(1, int)]))
         dual = np.zeros((len(self.outcome), len(rows)))
         for which, own, values in self.duals:
             whole = np.zeros((len(which), len(rows)))

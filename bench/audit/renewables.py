@@ -3,8 +3,6 @@
 Run as `python -m bench.audit.renewables [conventional] [real-time] [two] [--times FACTOR]`.
 """
 
-from bench import harness  # isort: skip
-
 import argparse
 import sys
 from collections import Counter
@@ -14,6 +12,7 @@ import numpy as np
 import diffmarket as dm
 from bench.baselines import renewables_oracle as oracle
 from bench.baselines import renewables_search as search
+from experiments.common import print_table
 
 #: Studies at each scale, and the families: the law of demand and the traders.
 PARTS = {
@@ -109,8 +108,8 @@ def judge(study, random):
     # A factor of 2 either way keeps rounding at the threshold from counting as a disagreement.
     if status == "deviation":
         return [status, *["missed"] * bool(regret < TOLERANCE / 2)], 0.0
-    off, is_random = error(study, point), "capacity" in study and "day_ahead" not in study
-    right = regret < 2 * TOLERANCE and off < (1e-4 if is_random else 1e-6)
+    off, warned = error(study, point), any("three or four digits" in x for x in result.notes)
+    right = regret < 2 * TOLERANCE and off < (1e-3 if warned else 1e-6)
     return [status, *["wrong"] * (not right)], off
 
 
@@ -144,9 +143,8 @@ def main():
                     scales = "extreme" if extreme else "realistic"
                     yield part, *family, scales, *tally, f"{worst:.0e}"
 
-    harness.print_machine()
     columns = "Part", "Demand", "Traders", "Scales", *STATUSES, "Solved wrongly", "Missed", "Error"
-    harness.print_table(columns, rows())
+    print_table(columns, rows())
     return int(total["wrong"] > 0 or total["missed"] >= 0.01 * (total["solved"] + total["missed"]))
 
 

@@ -27,6 +27,10 @@ _IDLE = (
     "conventional_min_price, or with traders as the expected real-time price."
 )
 _SAMPLED = "Capacities are sampled. Outputs named *_error are standard errors, without derivatives."
+_COARSE = (
+    "Demand is narrow beside the range of capacities, so quadrature may keep only three or four "
+    "digits: raise capacity_nodes to check them."
+)
 _NO_COMMITMENT = "The renewable suppliers sell nothing day-ahead: real time pays them more."
 
 
@@ -46,7 +50,7 @@ def at_equilibrium(model: Model, point: Any) -> Settlement:
     outputs = accounts(model, day, expected)
     if is_sampled(model):
         outputs |= standard_errors(model, point)
-        notes[_SAMPLED] = True
+    notes |= _accuracy_notes(model)
 
     open_price = idle & ((model.traders == 0) | (model.trader_slope == 0))
     not_unique = dict.fromkeys(("price_day_ahead", "spread"), open_price)
@@ -79,18 +83,26 @@ def at_day_ahead(model: Model, given: Group, net_demand: Array | None) -> Settle
     day = DayAhead(price, conventional, cleared, load, commitment)
 
     outputs = accounts(model, day, real_time.expected(model, day))
-    kink, jump, notes = price == model.min_price, False, {}
+    kink, jump = price == model.min_price, False
     if net_demand is not None:
         outputs |= curve_accounts(model, day, net_demand)
     if is_sampled(model):
         outputs |= standard_errors(model, day)
-        notes[_SAMPLED] = True
     if model.suppliers and model.cubature is None:
         surplus = model.capacity - commitment
         exhausted, rooms = (surplus == 0).sum(axis=0), (surplus > 0).sum(axis=0)
         tied = ((surplus == surplus[:, None]) & (surplus > 0)).sum(axis=(0, 1)) > rooms
         kink, jump = kink | tied | (exhausted > 0), (rooms == 1) & (exhausted > 0)
-    return Settlement(outputs, notes=Group(notes), kink=kink, jump=jump)
+    return Settlement(outputs, notes=Group(_accuracy_notes(model)), kink=kink, jump=jump)
+
+
+def _accuracy_notes(model: Model) -> dict[str, Any]:
+    if model.cubature is None:
+        return {}
+    if model.cubature.sampled:
+        return {_SAMPLED: True}
+    # Demand smooths the integrand over one standard deviation, which the nodes must resolve.
+    return {_COARSE: model.width > model.cubature.size * model.demand.std}
 
 
 def at_bids(model: Model, bids: Bids) -> dict[str, Array]:

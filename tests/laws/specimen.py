@@ -12,6 +12,7 @@ UNITS = {
     "t/h": (0, 0),
     "$/MWh per MW": (-1, 1),
     "MW per $/MWh": (1, -1),
+    "MW per ($/MWh)^α": (1, -1),  # at α = 1
 }
 
 

@@ -35,7 +35,7 @@ def restored(stored: xr.Dataset) -> xr.Dataset:
 def _with_plain_labels(results: xr.Dataset) -> xr.Dataset:
     words = {
         name: xr.Variable(labels.dims, flat.plain(labels.values), labels.attrs, fastpath=True)
-        for name, labels in results.coords.items()
+        for name, labels in results.coords.variables.items()
         if labels.dtype.kind in "OUT"
     }
     return results.assign_coords(words)
@@ -47,22 +47,33 @@ class Format:
     def __init__(self, template: xr.Dataset, chunk_shape: tuple[int, ...]) -> None:
         self.chunk_shape = chunk_shape
         #: The Zarr metadata of each data variable, by its name in the store.
-        self.arrays = {
-            flat.escaped(str(name)): _array(variable, chunk_shape)
-            for name, variable in template.items()
-        }
+        stored = flat.renamed(template, flat.escaped)
+        self.arrays = {str(k): _array(stored.variables[k], chunk_shape) for k in stored.data_vars}
 
     def metadata(self, template: xr.Dataset) -> tuple[bytes, dict[str, bytes]]:
         """The root's metadata, and every other file that is not a chunk of results."""
         from zarr.storage import MemoryStore
 
         buffers: dict[str, Any] = {}
-        labels = template.drop_vars(list(template.data_vars))
-        labels = storable(labels).assign_attrs(variables=json.dumps(list(template.data_vars)))
+        labels = storable(template).drop_vars(list(self.arrays))
+        # A table may have thousands of columns, and xarray takes 10 ms to write each.
+        columns = {
+            str(name): column
+            for name, column in labels.variables.items()
+            if name not in labels.dims and column.dtype == float
+        }
+        labels = labels.drop_vars(list(columns)).assign_attrs(
+            variables=json.dumps(list(template.data_vars))
+        )
         labels.to_zarr(MemoryStore(buffers), zarr_format=3, consolidated=False)
         files = {key: buffer.to_bytes() for key, buffer in buffers.items()}
         root = json.loads(files.pop(ROOT))
         files |= {f"{name}/{ROOT}": _json(array) for name, array in self.arrays.items()}
+        for name, column in columns.items():
+            files[f"{name}/{ROOT}"] = _json(_array(column, column.shape))
+            files[f"{name}/c.0"] = _encoded(column.values)
+        if names := [*root["attributes"].get("coordinates", "").split(), *columns]:
+            root["attributes"]["coordinates"] = " ".join(names)
         members = {
             key.removesuffix(f"/{ROOT}"): json.loads(content)
             for key, content in files.items()
@@ -115,7 +126,7 @@ def is_intact(content: bytes) -> bool:
     return len(content) > 4 and _checksum(content[:-4]) == content[-4:]
 
 
-def _array(variable: xr.DataArray, chunk_shape: tuple[int, ...]) -> dict[str, Any]:
+def _array(variable: xr.Variable, chunk_shape: tuple[int, ...]) -> dict[str, Any]:
     text = variable.dtype == object
     box = [*chunk_shape, *(max(1, n) for n in variable.shape[len(chunk_shape) :])]
     serializer = ("vlen-utf8", {}) if text else ("bytes", {"endian": "little"})
@@ -124,7 +135,7 @@ def _array(variable: xr.DataArray, chunk_shape: tuple[int, ...]) -> dict[str, An
         "zarr_format": 3,
         "node_type": "array",
         "shape": list(variable.shape),
-        "dimension_names": [flat.escaped(str(dim)) for dim in variable.dims],
+        "dimension_names": list(variable.dims),
         "data_type": "string" if text else "float64",
         "fill_value": MISSING if text else "NaN",
         "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": box}},

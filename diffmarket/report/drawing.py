@@ -14,6 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.patches import Patch
 from matplotlib.text import Text
 from matplotlib.ticker import Formatter, MaxNLocator
@@ -42,6 +43,7 @@ HATCH = {"hatch": "////", "edgecolor": MUTED, "linewidth": 0}
 
 _PAGE_INCHES = 11.4
 _MOST_BARS = 12
+_PADDING: dict[str, Any] = {"w_pad": 0.12, "h_pad": 0.08}
 _STYLE = {
     "font.size": 8.5,
     "text.color": INK,
@@ -184,10 +186,10 @@ def as_figure(sections: Sequence[Section]) -> Figure:
     grids = [
         [s.panels[i : i + s.columns] for i in range(0, len(s.panels), s.columns)] for s in sections
     ]
-    heights = [[0.5 + max(panel.height for panel in row) for row in grid] for grid in grids]
+    heights = [[0.75 + max(panel.height for panel in row) for row in grid] for grid in grids]
     totals = [sum(own) + 0.9 for own in heights]
     with _styled():
-        figure = _Displayed((width, sum(totals)), layout="constrained")
+        figure = _Displayed((width, sum(totals)), layout=ConstrainedLayoutEngine(**_PADDING))
         parts = figure.subfigures(len(sections), squeeze=False, height_ratios=totals)[:, 0]
         for part, section, grid, own in zip(parts, sections, grids, heights, strict=True):
             part.suptitle(section.title, fontsize=12, fontweight="bold")
@@ -197,6 +199,7 @@ def as_figure(sections: Sequence[Section]) -> Figure:
                 axes = part.add_subplot(cells[divmod(i, section.columns)])
                 axes.set_title(words.with_unit(panel.title, panel.unit))
                 panel.draw(axes)
+                axes.set_xlabel(f"{axes.get_xlabel()}\n{panel.note}".strip())
             if section.key:
                 patches = [Patch(facecolor=UNANSWERED[name], **HATCH) for name in section.key]
                 part.legend(patches, section.key, loc="outside right upper")

@@ -19,6 +19,9 @@ from diffmarket.engine.status import names_of
 from diffmarket.errors import InputError
 from diffmarket.io.store import Chunks, Store, read_store
 
+# A chunk is a file for each variable, and the list of those that are missing is held in memory.
+_MOST_STORED_CHUNKS = 10**7
+
 Progress = Callable[[int, int], None]
 #: `run(work, keep, chunks)` calls `keep(chunk, work(chunk))` for each chunk, and yields it when
 #: that is done. `work` may run in another process; `keep` runs in this one.
@@ -48,6 +51,11 @@ def into_memory(plan: Plan, run: Runner, progress: Progress) -> xr.Dataset:
 
 def into_store(plan: Plan, run: Runner, progress: Progress, path: Path) -> xr.Dataset:
     """Solve the chunks that the store lacks, and open it."""
+    if plan.chunks > _MOST_STORED_CHUNKS:
+        raise InputError(
+            f"this sweep is too large for a store: its {plan.size:,} points make {plan.chunks:,} "
+            f"chunks, and the limit is {_MOST_STORED_CHUNKS:,}. Use fewer points."
+        )
     store = Store(path, _template(plan), plan.chunk_shape)
 
     def lacking() -> list[int]:

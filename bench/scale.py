@@ -1,6 +1,6 @@
-"""Large sweeps: memory at ten million points, and the gain from a second core.
+"""Large sweeps: memory at ten million points, a page of one million, and a second core's gain.
 
-    python -m bench.scale [memory] [threads] [workers]
+    python -m bench.scale [memory] [page] [threads] [workers]
 
 `threads` and `workers` read the wall clock, so they need Linux and two idle cores.
 """
@@ -31,15 +31,22 @@ def sweep(rows, columns, **options):
 
 
 def memory(folder):
-    start = time.perf_counter()
-    counts = count_statuses(sweep(2500, 4000, out=folder / "large.zarr"))
-    seconds = time.perf_counter() - start
+    seconds, results = harness.seconds(lambda: sweep(2500, 4000, out=folder / "large.zarr"))
+    counts = count_statuses(results)
     assert counts == {"unverified": 10**7}, counts
     size = sum(path.stat().st_size for path in folder.rglob("*")) / 1e9
     row = [f"{counts.total():,}", f"{harness.peak_gigabytes():.2f} GB", f"{size:.1f} GB"]
     harness.print_table(
         ["points", "peak memory", "store", "time, with compilation"], [[*row, f"{seconds:.0f} s"]]
     )
+
+
+def page(folder):
+    sweep(1000, 1000, out=(store := folder / "million.zarr"))
+    seconds, _ = harness.seconds(lambda: dm.write_report(store, folder / "million.html"))
+    size = (folder / "million.html").stat().st_size / 1e6
+    row = ["1,000,000", f"{size:.2f} MB", f"{seconds:.0f} s"]
+    harness.print_table(["saved points", "page", "time"], [row])
 
 
 def threads(folder):
@@ -55,6 +62,8 @@ def workers(folder):
     from distributed import Client, LocalCluster
 
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    # Even without a dashboard the scheduler serves HTTP, by default on every interface.
+    options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
     times = []
     with LocalCluster(n_workers=0, **options) as cluster, Client(cluster) as client:
         for count in 1, 2:
@@ -93,7 +102,7 @@ def compare(what, one, two):
 
 if __name__ == "__main__":
     harness.print_machine()
-    for part in memory, threads, workers:
+    for part in memory, page, threads, workers:
         if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             with tempfile.TemporaryDirectory() as scratch:
                 part(Path(scratch))

@@ -1,13 +1,26 @@
-"""Quicker compilation, for commands that spend most of their time on it."""
+"""Quicker compilation, for a report, which spends most of its time on it.
 
+Both settings hold for the whole process, so only the command line may touch them. They reach the
+kernels of a sweep, which `solvers.compiling` tunes for long runs.
+"""
+
+import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.metadata import version
 
+import jax
+
+from diffmarket.io.study import Study
+from diffmarket.report.subject import Subject
+
 _OLDER_EMITTERS = "--xla_cpu_use_fusion_emitters=false"
 # XLA ends the process on a flag that it does not know, so only releases that were tried get it.
 _RELEASES = ("0.10.",)
+_UNOPTIMISED = "jax_disable_most_optimizations"
+# A sweep of up to this many blocks of lanes is over before optimising it would have paid.
+_MOST_BLOCKS = 32
 
 
 @contextmanager
@@ -22,3 +35,24 @@ def quick_emitters() -> Iterator[None]:
         yield
     finally:
         del os.environ["XLA_FLAGS"]
+
+
+@contextmanager
+def unoptimised_if_small(subject: Subject) -> Iterator[None]:
+    """Without XLA's optimiser, compiling takes a third of the time and running takes longer."""
+    own = jax.config.values[_UNOPTIMISED]
+    # A market that solves one point at a time is costly to run.
+    lanes = 1 if subject.market is None else subject.market.lanes()
+    is_small = lanes > 1 and _points(subject.study) <= _MOST_BLOCKS * lanes
+    jax.config.update(_UNOPTIMISED, own or is_small)
+    try:
+        yield
+    finally:
+        jax.config.update(_UNOPTIMISED, own)
+
+
+def _points(study: Study | None) -> float:
+    """The size of a study's sweep. That of a table is not known before it is read."""
+    if study is None:
+        return 0
+    return math.inf if study.scenarios else math.prod(map(len, study.sweep.values()))

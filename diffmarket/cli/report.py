@@ -7,7 +7,7 @@ import typer
 
 import diffmarket as dm
 from diffmarket.cli.common import Settings, load_study, progress_bar, tell
-from diffmarket.cli.compiling import quick_emitters
+from diffmarket.cli.compiling import quick_emitters, unoptimised_if_small
 from diffmarket.errors import InputError
 from diffmarket.io.results import is_results_path
 from diffmarket.report.subject import Subject
@@ -40,7 +40,7 @@ def report(
         subject = Subject.of(source if is_saved else load_study(source, settings), outputs)
         if not sweep:
             subject.study = None
-        with progress_bar("sweep") as subject.progress:
+        with unoptimised_if_small(subject), progress_bar("sweep") as subject.progress:
             dm.write_report(subject, out, title=title)
     tell(f"wrote {out}")
     if subject.result is not None and not subject.answered:

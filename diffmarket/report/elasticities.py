@@ -2,7 +2,6 @@
 
 from functools import partial
 
-import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
@@ -15,6 +14,7 @@ from diffmarket.report.drawing import AMBER, BLUE, Section, bars, columns_for
 from diffmarket.report.measures import Measure, headline
 from diffmarket.report.subject import Subject
 from diffmarket.report.views import Sweep
+from diffmarket.solvers.compiling import SOON, tuned
 
 #: For an output's entry, by title: its elasticity in each parameter.
 Table = dict[str, dict[str, float]]
@@ -86,7 +86,7 @@ def _exact(market: Market, measures: list[Measure]) -> Table:
 
 
 # It runs once, so optimising it would take far longer than it saved.
-@partial(jax.jit, static_argnums=(2, 3), compiler_options={"xla_backend_optimization_level": 0})
+@tuned((*SOON, ("xla_backend_optimization_level", 0)), static_argnums=(2, 3))
 def _jacobians(
     market: Market, point: PyTree, names: tuple[str, ...], slots: tuple[Slot, ...]
 ) -> list[list[Array]]:

@@ -182,6 +182,7 @@ def test_an_interrupted_run_resumes_with_its_progress(store, expected, one_threa
     assert reports == [10, 20, 30, 35]
 
 
+@pytest.mark.slow
 def test_a_live_run_is_refused_and_a_killed_one_resumed(store, expected, solved):
     script = (
         "from diffmarket.analysis.sweeps import local\n"

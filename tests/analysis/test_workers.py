@@ -55,6 +55,7 @@ def test_chunks_run_side_by_side_on_every_core(monkeypatch):
     assert sorted(ended) == sorted(kept) == list(range(30))
 
 
+@pytest.mark.slow
 def test_chunks_are_dealt_to_every_device_and_need_no_dask(tmp_path, expected):
     script = """
 import json, numpy
@@ -79,12 +80,14 @@ except study.dm.InputError as error:
     assert_same(read_results(store), expected)
 
 
+@pytest.mark.slow
 def test_the_cluster_listens_on_loopback_only(client):
     pids = [os.getpid(), *client.run(os.getpid).values()]
     sockets = [s for pid in pids for s in psutil.Process(pid).net_connections()]
     assert {s.laddr.ip for s in sockets if s.status == psutil.CONN_LISTEN} == {"127.0.0.1"}
 
 
+@pytest.mark.slow
 def test_each_worker_compiles_once(client, expected):
     def compilations():
         from diffmarket.analysis.sweeps import kernels
@@ -96,6 +99,7 @@ def test_each_worker_compiles_once(client, expected):
 
 
 @pytest.mark.parametrize("name", [None, "sweep.zarr"])
+@pytest.mark.slow
 def test_a_worker_killed_midway_loses_nothing(client, expected, tmp_path, name):
     client.wait_for_workers(2, timeout=120)
     victims, reports = [min(client.run(os.getpid).values())], []
@@ -111,6 +115,7 @@ def test_a_worker_killed_midway_loses_nothing(client, expected, tmp_path, name):
     assert len(set(reports)) == len(reports) == 42
 
 
+@pytest.mark.slow
 def test_the_command_resumes_a_local_run_on_a_cluster(client, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "study.toml").write_text(
@@ -128,6 +133,7 @@ def test_the_command_resumes_a_local_run_on_a_cluster(client, tmp_path, monkeypa
     assert_same(read_results("a.zarr"), expected)
 
 
+@pytest.mark.slow
 def test_a_worker_that_cannot_see_the_store_says_so(client, tmp_path):
     store = tmp_path / "sweep.zarr"
     with pytest.raises(dm.InputError, match="needs the store at that same path"):
@@ -135,6 +141,7 @@ def test_a_worker_that_cannot_see_the_store_says_so(client, tmp_path):
     assert not store.exists()
 
 
+@pytest.mark.slow
 def test_a_worker_of_another_release_is_refused(client, monkeypatch):
     monkeypatch.setattr(cluster, "version", lambda name: "0.0.1")
     with pytest.raises(dm.InputError, match=r"a worker has diffmarket .* started by 0\.0\.1"):

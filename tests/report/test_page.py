@@ -1,15 +1,19 @@
 """The HTML page, from the command line and in a browser."""
 
+import dataclasses
 import os
 import re
 import shutil
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
 import diffmarket as dm
 from diffmarket import cli
+from diffmarket.cli.compiling import unoptimised_if_small
+from diffmarket.report.subject import Subject
 
 
 def text_of(path):
@@ -102,6 +106,19 @@ def test_a_study_without_an_answer_says_why_and_exits_1(study, tmp_path):
     assert cli.run(["report", str(study.path), "--out", str(path), *settings]) == 1
     assert "no-equilibrium" in text_of(path)
     assert "Every output" not in text_of(path)
+
+
+@pytest.mark.parametrize(("points", "optimised"), [(10, False), (100_000, True)])
+def test_only_a_small_report_skips_the_optimiser(study, points, optimised):
+    subject = Subject.of(dataclasses.replace(study, sweep={"demand.City": range(points)}))
+    own = jax.config.values[setting := "jax_disable_most_optimizations"]
+    jax.config.update(setting, False)
+    try:
+        with unoptimised_if_small(subject):
+            assert jax.config.values[setting] != optimised
+        assert not jax.config.values[setting]
+    finally:
+        jax.config.update(setting, own)
 
 
 def test_bad_input_exits_2_and_writes_nothing(study, tmp_path, monkeypatch, capsys):

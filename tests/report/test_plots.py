@@ -83,6 +83,7 @@ def test_further_axes_are_held_and_then_shown_alone(made_up):
     assert captions == ["With policy = cut.", "With a = 14, b = 2."]
 
 
+@pytest.mark.slow
 def test_each_player_bids_at_its_peak():
     """Cournot's duopoly: each of two firms with cost 1 sells 3 at the price 10 - 6."""
     game = dm.Game(lambda x, p: (9 - x.sum()) * x, {"$a": 1.0, "$\\b$": 1.0}, lower=0.0)
@@ -120,6 +121,16 @@ def test_buses_are_placed_apart_and_neighbours_near(buses):
     assert len(np.unique(points[np.isfinite(points).all(axis=1)], axis=0)) == buses
     steps = np.linalg.norm(points[start] - points[start + 1], axis=1)
     assert (steps < np.ptp(points) / 4).all()
+
+
+def test_a_notebook_shows_figures_results_and_sweeps(study):
+    """IPython calls these methods, and shows what they return."""
+    assert dm.plot(study, outputs=["spread"])._repr_png_().startswith(b"\x89PNG")
+    result = dm.solve(study.market)._repr_html_()
+    assert "<td>price_day_ahead</td><td>20</td><td>$/MWh</td>" in result
+    for html in result, dm.sweep(study.market, study.sweep)._repr_html_():
+        assert "&lt;script&gt;" in html
+        assert "<script" not in html
 
 
 def test_what_cannot_be_plotted_is_bad_input(study, triangle):

@@ -78,8 +78,7 @@ def _plain(value: Any, most: int) -> Any:
         names = [
             name
             for name in vars(value)
-            if name != "_hash"
-            and not isinstance(getattr(type(value), name, None), cached_property)
+            if name != "_hash" and not isinstance(getattr(type(value), name, None), cached_property)
         ]
     return {name: _plain(getattr(value, name), most) for name in names}
 

@@ -89,13 +89,20 @@ def test_the_cluster_listens_on_loopback_only(client):
 
 @pytest.mark.slow
 def test_each_worker_compiles_once(client, expected):
-    def compilations():
-        from diffmarket.analysis.sweeps import kernels
+    def listen(dask_worker):
+        import jax
 
-        return kernels.find._cache_size(), kernels.settle._cache_size()
+        def note(event, duration, **about):
+            if event.endswith("backend_compile_duration"):
+                dask_worker.compiled.append(about["fun_name"])
 
+        dask_worker.compiled = []
+        jax.monitoring.register_event_duration_secs_listener(note)
+
+    client.run(listen)
     assert_same(sweep(axes=LONG, client=client), expected)
-    assert list(client.run(compilations).values()) == [(1, 1), (1, 1)]
+    for names in client.run(lambda dask_worker: dask_worker.compiled).values():
+        assert (names.count("jit(find)"), names.count("jit(settle)")) == (1, 1)
 
 
 @pytest.mark.parametrize("name", [None, "sweep.zarr"])

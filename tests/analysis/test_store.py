@@ -7,6 +7,7 @@ import shutil
 import signal
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -53,6 +54,7 @@ def store(tmp_path):
 @pytest.fixture
 def one_thread(monkeypatch):
     monkeypatch.setattr(local, "_cores", lambda: 1)
+    monkeypatch.setattr(jax, "local_devices", lambda: jax.devices()[:1])
 
 
 def written(store):

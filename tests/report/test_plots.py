@@ -52,7 +52,7 @@ def test_a_line_has_a_hatched_gap_where_there_is_no_answer(study):
     (gap,) = axes.patches
     assert gap.get_hatch()
     assert (gap.get_x(), gap.get_x() + gap.get_width()) == (-125, -25)
-    assert axes.get_xlabel() == "demand.City (MW)"
+    assert axes.get_xlabel() == "demand.City (MW)\nday-ahead price"
 
 
 def test_a_map_is_sorted_and_keeps_one_failure_in_a_million(made_up):

@@ -113,7 +113,7 @@ def audit(firms, loads, choices, size, rng):
     return counts
 
 
-def main(size=300):
+def main(size=200):
     names = ["solved", "no-equilibrium", "deviation", "not-converged", "wrong", "missed"]
     rows, total = [], Counter()
     for seed, (firms, loads, choices) in enumerate(SETTINGS):

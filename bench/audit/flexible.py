@@ -11,7 +11,7 @@ from collections import Counter
 import numpy as np
 
 import diffmarket as dm
-from bench.baselines.flexible_oracle import Oracle
+from bench.baselines.flexible_oracle import Oracle, random_study
 
 #: Inflexible firms, flexible firms, samples (0 for a normal law), and the policy.
 FAMILIES = {
@@ -24,44 +24,6 @@ FAMILIES = {
 STATUSES = "solved", "deviation", "no-equilibrium", "not-converged"
 # Twice the tolerance, so that rounding at the threshold is not counted as a disagreement.
 WRONG = 2 * dm.Flexible.tolerance
-
-
-def random_study(random, family, extreme):
-    inflexible, flexible, samples, policy = family
-
-    def spread(low, high, size=None):
-        return np.exp(random.uniform(np.log(low), np.log(high), size))
-
-    load = spread(1e-3, 1e7) if extreme else spread(500, 50_000)
-    price = spread(1e-3, 1e6) if extreme else spread(20, 200)
-    unit, width = price / load, 100 if extreme else 2
-    load_std = load * (spread(1e-4, 1) if extreme else spread(0.03, 0.25))
-    wind = load * random.uniform(0, 1.2 if extreme else 0.6)
-    study = {
-        "policy": policy,
-        "inflexible_cost": 4 * unit * spread(1 / width, width, inflexible),
-        "flexible_cost": 10 * unit * spread(1 / width, width, flexible),
-        "oversupply_penalty": 5 * unit * spread(1 / width**1.5, width**1.5),
-        "oversupply_penalty_linear": price
-        * spread(0.01, 10 if extreme else 0.5)
-        * random.integers(2),
-        "subsidy": price * spread(0.01, 10 if extreme else 0.5) * random.integers(2),
-    }
-    if not samples:
-        wind_std = wind * (spread(1e-4, 0.5) if extreme else spread(0.1, 0.35))
-        return study | {
-            "demand": {"distribution": "normal", "mean": load, "std": load_std},
-            "wind": {"distribution": "normal", "mean": wind, "std": wind_std},
-            "correlation": random.uniform(-1, 1) * (0.999 if extreme else 0.6),
-        }
-    smoothing = load_std * spread(1e-3 if extreme else 0.1, 1) * random.integers(2)
-    return study | {
-        "demand": {"distribution": "sample", "values": random.normal(load, load_std, samples)},
-        "wind": {"distribution": "sample", "values": wind * 2 * random.beta(2, 2, samples)},
-        "weights": random.uniform(0.2, 1, samples),
-        "smoothing": smoothing,
-        "oversupply_penalty_linear": study["oversupply_penalty_linear"] * (smoothing > 0),
-    }
 
 
 def judge(study, random):

@@ -95,7 +95,7 @@ def disagreement(swept, expected):
 
 def growth():
     rows, keywords = [], STUDY._replace(curtails=True).keywords()
-    for firms in 8, 64, 512, 4096:
+    for firms in 8, 128, 2048:
         costs = np.linspace(0.8, 1.2, firms // 2) * firms / 8
         market = dm.Flexible(**keywords | {"inflexible_cost": costs / 3, "flexible_cost": costs})
         rows.append([f"{firms:,} firms", *timings(market, firms, 2**21 // firms)])
@@ -106,7 +106,7 @@ def growth():
             "wind": {"distribution": "sample", "values": 900 * random.beta(2, 3, hours)},
         }
         market = dm.Flexible(**keywords | samples, smoothing=10.0)
-        rows.append([f"{hours:,} hours", *timings(market, hours, 256)])
+        rows.append([f"{hours:,} hours", *timings(market, hours, 128)])
     header = "Size", "A point of a sweep", "per firm or hour", "`solve`, with the search"
     harness.print_table([*header, "per firm or hour"], rows)
 

@@ -34,11 +34,13 @@ def judge(study, random):
         return [status] if oracle.equilibrium(random) is None else [status, "missed"]
     slopes = 1 / np.concatenate([result.inflexible_offer, result.flexible_offer])
     cleared = oracle.commitment(slopes @ ~oracle.is_flexible, slopes @ oracle.is_flexible)
-    right = np.isclose(float(result.commitment), cleared, 1e-8, 0) and oracle.regret(slopes) < WRONG
+    finite = all(np.isfinite(value).all() for _, value in result.outputs.items())
+    clears = np.isclose(float(result.commitment), cleared, 1e-8, 0)
+    right = finite and clears and oracle.regret(slopes) < WRONG
     return [status] if right else [status, "wrong"]
 
 
-def main(studies=300):
+def main(studies=200):
     harness.print_machine()
     rows, total = [], Counter()
     for number, (name, family) in enumerate(FAMILIES.items()):

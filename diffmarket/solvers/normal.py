@@ -88,4 +88,4 @@ def _mills_coefficients() -> list[float]:
     top = (REACH - _PIVOT) / (REACH + _PIVOT)
     nodes = np.interp(np.polynomial.chebyshev.chebpts2(400), [-1, 1], [-1, top])
     fit = np.polynomial.Chebyshev.fit(nodes, scaled_ratio(nodes), _DEGREE)
-    return fit.convert(kind=np.polynomial.Polynomial).coef.tolist()
+    return np.asarray(fit.convert(kind=np.polynomial.Polynomial).coef, np.float64).tolist()

@@ -62,12 +62,12 @@ def backtrack(
         trial = move(point, known.step, fraction / jnp.maximum(known.length, 1.0))
         found = propose(trial)
         better = (found.error < known.error) | (fraction < _SHORTEST_FRACTION)
-        kept = jax.tree.map(
+        point, known, fraction = jax.tree.map(
             lambda new, old: jnp.where(better & jnp.isfinite(found.length), new, old),
             (trial, found, 1.0),
             (point, known, fraction / 2),
         )
-        return count + 1, *kept
+        return count + 1, point, known, fraction
 
     def unfinished(state: tuple[Array, P, Proposal, Array]) -> Array:
         count, _, known, _ = state

@@ -62,6 +62,12 @@ def test_a_missing_column_suggests_the_nearest(tmp_path):
         read(tmp_path, "demand,winds,hours\n900,80,1\n")
 
 
+def test_a_first_value_is_not_taken_for_a_header(tmp_path):
+    (tmp_path / "load.csv").write_text("1200\n1350\n980\n")
+    with pytest.raises(dm.InputError, match="begins with the number 1200"):
+        dm.Flexible(**FIRMS, demand={"distribution": "sample", "file": tmp_path / "load.csv"})
+
+
 def test_files_of_unequal_length_name_the_first_row_without_a_partner(tmp_path):
     (tmp_path / "load.csv").write_text("load\n900\n1000\n1100\n")
     (tmp_path / "wind.csv").write_text("wind\n10\n20\n")

@@ -56,9 +56,10 @@ def find_equilibrium(operator: Operator, cost: ByClass, tolerance: float) -> Can
     responses = find_klemperer_meyer(cost.joined()) * jnp.array(STARTS)
 
     def try_start(state: tuple[Array, Point, Array]) -> tuple[Array, Point, Array]:
-        count, *known = state
-        found = list(from_start(responses[count]))
-        return count + 1, *jax.tree.map(lambda old, new: old.at[count].set(new), known, found)
+        count, roots, converged = state
+        root, found = from_start(responses[count])
+        roots = jax.tree.map(lambda old, new: old.at[count].set(new), roots, root)
+        return count + 1, roots, converged.at[count].set(found)
 
     def unfinished(state: tuple[Array, Point, Array]) -> Array:
         count, roots, converged = state

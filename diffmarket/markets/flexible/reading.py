@@ -78,6 +78,11 @@ def _read_column(key: str, value: Mapping[str, Any], files: dict[str, Table]) ->
     source = files[path]
     if "column" not in value and len(source.columns) > 1:
         raise InputError(f"{key} needs the key 'column': {path} has {', '.join(source.columns)}")
+    if "column" not in value and source.columns[0].isdigit():
+        raise InputError(
+            f"{path} begins with the number {source.columns[0]}: put a header above it, or give "
+            f"{key}.column if that is one"
+        )
     name = str(value.get("column", source.columns[0]))
     column = source.find(name)
     if column is None:

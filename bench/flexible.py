@@ -114,7 +114,7 @@ def growth():
 def timings(market, size, points):
     axes = {"subsidy": np.linspace(10, 30, points)}
     swept, _, found = harness.warm(lambda: dm.sweep(market, axes, outputs=THREE, verify=False), 2)
-    solved, _, result = harness.warm(lambda: dm.solve(market), 2)
+    solved, _, result = harness.warm(lambda: dm.solve(market), 1)
     assert (found.status == "unverified").all()
     assert result.status == "solved"
     return [

@@ -1,6 +1,6 @@
 """Seeded random flexible markets, judged by an independent search and multi-start SciPy.
 
-Run as `python -m bench.audit.flexible [STUDIES]`, with the number of studies in each row.
+Run as `python -m bench.audit.flexible [SIZE]`, with the number of studies in each row.
 """
 
 from bench import harness  # isort: skip
@@ -40,24 +40,28 @@ def judge(study, random):
     return [status] if right else [status, "wrong"]
 
 
-def main(studies=200):
+def tally(number, name, extreme, size):
+    counts = Counter()
+    for study in range(size):
+        seed = [number, int(extreme), study]
+        random = np.random.default_rng(seed)
+        with np.errstate(all="ignore"):
+            verdict = judge(random_study(random, FAMILIES[name], extreme), random)
+        counts.update(verdict)
+        if len(verdict) > 1:
+            print(f"{name}, seed {seed}:", *verdict, file=sys.stderr)
+    return counts
+
+
+def main(size=300):
     harness.print_machine()
     rows, total = [], Counter()
-    for number, (name, family) in enumerate(FAMILIES.items()):
-        for extreme in False, True:
-            counts = Counter()
-            for seed in range(studies):
-                random = np.random.default_rng([number, extreme, seed])
-                with np.errstate(all="ignore"):
-                    verdict = judge(random_study(random, family, extreme), random)
-                counts.update(verdict)
-                if len(verdict) > 1:
-                    print(
-                        f"{name}, seed {[number, int(extreme), seed]}:", *verdict, file=sys.stderr
-                    )
+    for number, name in enumerate(FAMILIES):
+        for scales in "realistic", "extreme":
+            counts = tally(number, name, scales == "extreme", size)
+            print(f"{name}, {scales}: {dict(counts)}", file=sys.stderr)
             total += counts
-            tally = [counts[key] for key in (*STATUSES, "wrong", "missed")]
-            rows.append([name, "extreme" if extreme else "realistic", *tally])
+            rows.append([name, scales, *(counts[key] for key in (*STATUSES, "wrong", "missed"))])
     harness.print_table(["Market", "Scales", *STATUSES, "Solved wrongly", "Missed"], rows)
     return int(total["wrong"] > 0 or total["missed"] >= 0.01 * (total["solved"] + total["missed"]))
 

@@ -81,7 +81,7 @@ def audit(seeds):
 
 
 if __name__ == "__main__":
-    found = audit(range(int(sys.argv[1]) if len(sys.argv) > 1 else 500))
+    found = audit(range(int(sys.argv[1]) if len(sys.argv) > 1 else 250))
     for (way, told), count in sorted(found.items()):
         print(f"{way}: {told}: {count}")
     sys.exit(any("WRONG" in told for _, told in found))

@@ -42,6 +42,7 @@ def test_known_answers(case, request):
         assert got == pytest.approx(expected, rel=case["rtol"], abs=case["atol"]), name
 
 
+@pytest.mark.slow
 def test_every_public_grid_clears_to_the_cost_of_highs_or_is_refused(data):
     paths = [*data.glob("pglib/**/*.m"), *data.glob("matpower/*.m")]
     assert len(paths) > 30

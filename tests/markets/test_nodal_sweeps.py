@@ -9,6 +9,7 @@ import pytest
 import diffmarket as dm
 from bench.baselines.dcopf import DcOpf
 from bench.baselines.random_grids import random_case
+from diffmarket.solvers.dispatch import family
 
 OUTPUTS = ["production_cost", "price", "dispatch", "flow", "shadow_price", "congestion_rent"]
 
@@ -46,7 +47,10 @@ def assert_matches(point, expected):
 
 
 @pytest.mark.parametrize("curved", [False, True])
-def test_wide_load_scenarios(curved):
+def test_wide_load_scenarios(curved, monkeypatch):
+    if not curved:  # As on a large grid, where a sample of the scenarios goes first.
+        monkeypatch.setattr(family, "_MANY_ROWS", 0)
+        monkeypatch.setattr(family, "_SAMPLE", 10)
     case = grid(curved)
     table, oracle = loads(case, 120), DcOpf(case)
     swept = dm.sweep(dm.Nodal(case), scenarios=table.iloc[:, ::-1], outputs=OUTPUTS)

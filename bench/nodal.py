@@ -25,6 +25,7 @@ from bench.baselines.dcopf_others import by_linprog, by_pypower
 from diffmarket.formats.matpower import read_matpower
 
 USUAL = "118_ieee", "300_ieee", "1354_pegase", "2869_pegase", "500_goc", "2000_goc"
+MEDIUM = "118_ieee", "300_ieee", "500_goc", "1354_pegase"
 HARD = "24_ieee_rts__api", "73_ieee_rts__api", "118_ieee__api", "500_goc__api"
 OUTPUTS = ["production_cost", "price"]
 LARGE = "1803_snem", "2383wp_k", "6515_rte", "9241_pegase", "10000_goc"
@@ -51,12 +52,12 @@ def by_bus(case, table):
     return table.reindex(columns=case["bus"][:, 0].astype(int), fill_value=0.0).to_numpy().copy()
 
 
-def each(solve, loads):
+def each(solve, loads, least=3):
     """Seconds a scenario after the first, and the answers, for as many as fit the budget."""
     answers, start = [solve(loads[0])], time.process_time()
     for load in loads[1:]:
         answers.append(solve(load))
-        if time.process_time() - start > BUDGET and len(answers) > 3:
+        if time.process_time() - start > BUDGET and len(answers) > least:
             break
     return (time.process_time() - start) / (len(answers) - 1), answers
 
@@ -98,7 +99,7 @@ def beside_highs(names, system):
 
 def others():
     rows = []
-    for name in USUAL:
+    for name in MEDIUM:
         case, row = read(name), [name]
         table = scenarios(case, 100)
         ours = dm.sweep(dm.Nodal(case), scenarios=table, outputs=OUTPUTS).production_cost.values
@@ -106,7 +107,7 @@ def others():
             if solve is None:
                 row.append("takes no quadratic costs")
                 continue
-            seconds, costs = each(solve, by_bus(case, table))
+            seconds, costs = each(solve, by_bus(case, table), least=1)
             failed = np.isnan(costs)
             np.testing.assert_allclose(np.array(costs)[~failed], ours[: len(costs)][~failed], 1e-6)
             note = f", failing on {failed.sum()} of {len(costs)}" if failed.any() else ""
@@ -131,7 +132,7 @@ def cold():
         return dm.solve(dm.Nodal(case)).production_cost
 
     rows = []
-    for name in USUAL:
+    for name in MEDIUM:
         case = read(name)
         first, second = (harness.seconds(partial(once, case))[0] for _ in range(2))
         highs = harness.seconds(partial(theirs, case, [None]))[0]

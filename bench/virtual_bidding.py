@@ -15,6 +15,7 @@ import diffmarket as dm
 from bench.baselines.virtual_bidding import TwoSettlements
 from diffmarket.formats.matpower import read_matpower
 from diffmarket.markets.virtual_bidding import clearing
+from diffmarket.solvers.compiling import SOON, tuned
 from experiments.kim_new_england import evening_loads
 
 #: SciPy has the same profit when it is within this share of it.
@@ -46,6 +47,28 @@ class System:
         oracle = TwoSettlements(self.case, self.loads, 2, self.loads.mean(axis=0))
         injection = 1.0 * (self.ids[:, None] == np.array(buses))
         return lambda bids: oracle.objective(injection @ bids)
+
+    def quick(self, buses):
+        """The same by diffmarket's own clearing, so that SciPy can afford long searches."""
+        auctions, books = _model(self.market(fixed_bid={}))
+        injection = 1.0 * (self.ids[:, None] == np.array(buses))
+        regime, probability = clearing.Cleared.blank(auctions).regime, books.preferences.probability
+
+        def profit(bids):
+            nonlocal regime
+            value, ok, regime = _profit(auctions, probability, injection @ bids, regime)
+            return float(value) if ok else -np.inf
+
+        return profit
+
+
+_model = jax.jit(dm.VirtualBidding._model)
+
+
+@tuned(SOON)
+def _profit(auctions, probability, bid, regime):
+    found = clearing.clear(auctions.with_positions(bid), regime)[0]
+    return bid @ auctions.payoffs(found.flow.dual) @ probability, found.ok, found.regime
 
 
 def new_england(data, copies=1):
@@ -100,7 +123,12 @@ def _restarts(loss, box, seed, method):
         optimize.minimize(loss, start, method=method, bounds=box)
 
 
-def search(name, profit, box, seed, budget, target, stop=False):
+def _around(start):
+    """Nelder-Mead from a given bid."""
+    return lambda f, box, seed: optimize.minimize(f, start, method="Nelder-Mead", bounds=box)
+
+
+def search(method, profit, box, seed, budget, target, stop=False):
     """A search's best profit and bid, and the evaluations it took to reach `target`, or all."""
     seen = []
 
@@ -112,29 +140,9 @@ def search(name, profit, box, seed, budget, target, stop=False):
         return -seen[-1][0] if np.isfinite(seen[-1][0]) else 1e6 * (1 + np.linalg.norm(bids))
 
     with contextlib.suppress(Enough):
-        SEARCHES[name](loss, box, seed)
+        SEARCHES.get(method, method)(loss, box, seed)
     needed = next((i + 1 for i, (value, _) in enumerate(seen) if value >= target), len(seen))
     return *max(seen, key=lambda pair: pair[0]), needed
-
-
-def quick_profit(market):
-    """The profit by diffmarket's own clearing, so that SciPy can afford long searches."""
-    model = jax.jit(type(market)._model)(market)
-    regime = clearing.Cleared.blank(model.auctions).regime
-
-    @jax.jit
-    def cleared(auctions, probability, bids, regime):
-        found = clearing.clear(auctions.with_positions(bids), regime)[0]
-        return bids @ auctions.payoffs(found.flow.dual) @ probability, found.ok, found.regime
-
-    def profit(bids):
-        nonlocal regime
-        value, ok, regime = cleared(
-            model.auctions, model.books.preferences.probability, bids, regime
-        )
-        return float(value) if ok else -np.inf
-
-    return profit
 
 
 def one_bus(data, options):
@@ -144,17 +152,17 @@ def one_bus(data, options):
     own, compiling, result = harness.warm(lambda: dm.solve(market))
     target, profit = float(result.trader_profit) * (1 - SAME), system.highs([6])
     np.testing.assert_allclose(profit(result.bids), result.trader_profit, rtol=1e-6)
-    quick, box = quick_profit(market), [(-600, 600)]
-    needs = {
-        name: np.median([search(name, quick, box, seed, 400, target, True)[2] for seed in range(5)])
+    quick, box = system.quick([6]), [(-600, 600)]
+    runs = {
+        name: [search(name, quick, box, seed, 200, target, True)[2] for seed in range(5)]
         for name in SEARCHES
     }
-    print("Median evaluations over five seeds:", needs, "\n")
+    needs = {name: int(np.median(counts)) for name, counts in runs.items()}
+    print("Median evaluations over five seeds, at most 200:", needs, "\n")
     name = min(needs, key=needs.get)
-    runs = [search(name, quick, box, seed, 400, target, True)[2] for seed in range(5)]
-    seed = runs.index(needs[name])
+    seed = runs[name].index(needs[name])
     theirs, (_, _, count) = harness.seconds(
-        lambda: search(name, profit, box, seed, 400, target, True)
+        lambda: search(name, profit, box, seed, 200, target, True)
     )
     times = f"{own:.3f} s", f"{compiling:.0f} s", f"{name}, {count} bids, {theirs:.1f} s"
     rows.append([90, f"{result.trader_profit:.2f}", *times, f"{theirs / own:.0f}×"])
@@ -173,12 +181,15 @@ def many_buses(system, buses, limit, options):
     market = system.market(bid_buses=buses, bid_limit=limit)
     own, compiling, result = harness.warm(lambda: dm.solve(market), repeats=1)
     assert result.status == "solved", result.message
-    quick, box, names = quick_profit(market), [(-limit, limit)] * len(buses), list(SEARCHES)
+    print(f"{system.name}: {result.trader_profit:.2f} in {own:.1f} s at", result.bids, flush=True)
+    quick, box, names = system.quick(buses), [(-limit, limit)] * len(buses), list(SEARCHES)
     target = float(result.trader_profit) * (1 + 1e-3)
     chosen = ["DIRECT", *np.resize(names[1:], 19)]
     same = float(result.trader_profit) * (1 - SAME)
     runs = [search(name, quick, box, i, options.budget, same) for i, name in enumerate(chosen)]
     best, bids, _ = max(runs, key=lambda run: run[0])
+    # Searches from afar may all fall short, so one more starts at the answer itself.
+    near = search(_around(result.bids), quick, box, 0, options.budget, same)[0]
 
     profit, needs = system.highs(buses), [run[2] for run in runs]
     np.testing.assert_allclose(profit(bids), best, rtol=1e-5)
@@ -192,13 +203,14 @@ def many_buses(system, buses, limit, options):
         "solve": f"{own:.1f} s",
         "compiling": f"{compiling:.0f} s",
         "best of 20 searches": f"{best:.2f}",
+        "search from the answer": f"{near:.2f}",
         "bids to the same profit, fewest": f"{'' if best >= same else 'over '}{min(needs)}",
         "median": np.median(needs),
         "one bid by HiGHS": f"{each:.3f} s",
     }
     harness.print_table(list(row), [row.values()])
     print(*result.notes, sep="\n")
-    assert best <= target, "SciPy found a better bid"
+    assert max(best, near) <= target, "SciPy found a better bid"
 
 
 def zones(data, options):

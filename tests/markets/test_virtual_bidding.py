@@ -2,6 +2,7 @@
 
 import json
 import re
+from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
@@ -14,9 +15,15 @@ from bench.baselines.virtual_bidding import TwoSettlements, brute_force, case_of
 from diffmarket.formats.matpower import read_matpower
 from experiments.kim_new_england import evening_loads
 
+# The laws' specimen has the same shape, so one worker compiles it for both.
+pytestmark = pytest.mark.xdist_group("virtual-bidding")
+slow = pytest.mark.slow
+
 CASES = json.loads((Path(__file__).parents[1] / "cases" / "virtual-bidding.json").read_text())
 CASES = {case["name"]: case for case in CASES}
 SHIFTS = np.array([[u, v] for u in range(-8, 9, 4) for v in range(-8, 9, 4)])
+#: The best bid with an 88 MW line, which it just fills.
+KINK = np.array([Fraction(179, 123), Fraction(-322, 123)])
 #: Flat offers, and a cheap unit that is full at 403 MW: beyond that the price jumps from 10 to 50.
 FLAT = {"bus": [1, 2], "cost_linear": [10, 50], "cost_quadratic": [0, 0], "max": [403, 500]}
 
@@ -58,7 +65,14 @@ def assert_outputs(found, case):
         np.testing.assert_allclose(actual, expected, case["rtol"], case["atol"], err_msg=name)
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if "fixed" not in name])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[] if name.startswith("two-bus") else slow)
+        for name in CASES
+        if name not in ("two-bus-fixed-bid", "two-bus-optimum-on-a-kink")
+    ],
+)
 def test_known_answers(name):
     found = dm.solve(market_of(name)).to_dict()
     assert found["status"] == "solved"
@@ -70,10 +84,58 @@ def test_clearing_at_a_known_bid():
     assert_outputs(found.to_dict()["outputs"], CASES["two-bus-fixed-bid"])
 
 
+def exact_prices(load, schedule=None):
+    """Prices and outputs on the 88 MW line. Marginal costs are g and 2.5 g, and k is 2."""
+    total = sum(load)
+    first, second = schedule or (total, total)
+
+    def marginal(y):
+        return y + max(y - first, 0), Fraction(5, 2) * (total - y + max(total - y - second, 0))
+
+    # The two marginal costs meet on one of four straight lines, by who is above schedule.
+    meetings = [
+        (Fraction(5, 2) * (total + b * (total - second)) + a * first)
+        / (1 + a + Fraction(5, 2) * (1 + b))
+        for a in (0, 1)
+        for b in (0, 1)
+    ]
+    y = min(next(y for y in meetings if len(set(marginal(y))) == 1), load[0] + 88)
+    return np.array(marginal(y)), (y, total - y)
+
+
+def exact_accounts(bid):
+    """The trader's expected profit and what consumers pay, in rational arithmetic."""
+    ahead, schedule = exact_prices(200 - bid)
+    shifts = SHIFTS.astype(object)
+    later = np.array([exact_prices(200 + shift, schedule)[0] for shift in shifts])
+    return (ahead - later).sum(axis=0) @ bid / 25, 200 * ahead.sum() + (later * shifts).sum() / 25
+
+
+def test_the_listed_bid_on_a_kink_is_not_the_optimum():
+    """The case's bid is 1e-4 MW along the kink from the top. That costs the trader next to
+    nothing, but moves the consumers' surplus by more than the case's own tolerance."""
+    case, step = CASES["two-bus-optimum-on-a-kink"], Fraction(1, 1000)
+    listed = np.array([Fraction(str(bid)) for bid in case["outputs"]["bid"].values()])
+    top, payment = exact_accounts(KINK)
+    assert exact_prices(200 - KINK)[1][0] + KINK[0] - 200 == 88
+    assert round(top, 10) == Fraction("14.2616492451")
+    assert round(exact_accounts(listed)[0], 10) == Fraction("14.2616492196")
+
+    # Along the kink profit is a parabola that is symmetric about this bid. Across it, it falls.
+    along, across = step * np.array([5, 2], object), step * np.array([2, -5], object)
+    assert exact_accounts(KINK + along)[0] == exact_accounts(KINK - along)[0] < top
+    assert max(exact_accounts(KINK + side * across * step)[0] for side in (1, -1)) < top
+
+    change = exact_accounts(0 * KINK)[1] - payment
+    error = abs(change - case["outputs"]["consumer_surplus_change"])
+    assert error > case["atol"] + case["rtol"] * abs(change)
+
+
 def test_an_optimum_on_a_kink_is_exact():
-    """The fractions maximise the quadratic along the kink where the line just fills."""
-    result = solve(study())
-    np.testing.assert_allclose(result.bids, [179 / 123, -322 / 123], rtol=1e-9)
+    result, (profit, payment) = solve(study()), exact_accounts(KINK)
+    expected = np.array([*KINK, profit, exact_accounts(0 * KINK)[1] - payment], float)
+    found = [*result.bids, result.trader_profit, result.consumer_surplus_change]
+    np.testing.assert_allclose(found, expected, rtol=1e-9)
     assert "on a kink" in result.notes[0] and not result.jump and not result.not_unique
 
 
@@ -102,14 +164,23 @@ def test_price_takers_set_the_price_inside_a_jump():
 @pytest.mark.parametrize(
     "keys",
     [
+        study(88),
         study(90, real_time_slope_factor=9, scenarios={"half_width": [3, 30], "points": 5}),
         study(203, generators=FLAT | {"cost_quadratic": [0, 0.3]}),
         study(205, generators=FLAT),
         study(88, risk={"weight": 0.5, "level": 0.7}),
-        study(88, virtual_bidders=3),
+        study(90, virtual_bidders=3),
         study(1000, generators=FLAT, virtual_bidders=3),
     ],
-    ids=["steep", "one flat unit", "flat", "cvar", "cournot on a kink", "cournot on a jump"],
+    ids=[
+        "kink",
+        "steep",
+        "one flat unit",
+        "flat",
+        "cvar",
+        "cournot on a kink",
+        "cournot on a jump",
+    ],
 )
 def test_no_search_over_highs_does_better(keys):
     result, oracle, traders = solve(keys), highs(keys), keys.get("virtual_bidders", 1)
@@ -125,9 +196,9 @@ def test_no_search_over_highs_does_better(keys):
 
 
 def test_cournot_traders_share_a_kink():
-    result = solve(study(virtual_bidders=3))
+    result = solve(study(90, virtual_bidders=3))
     np.testing.assert_allclose(
-        [*result.flow_day_ahead, *result.shadow_price_day_ahead], [88, 0], atol=1e-9
+        [*result.flow_day_ahead, *result.shadow_price_day_ahead], [90, 0], atol=1e-9
     )
     assert "on a kink" in result.notes[0]
 
@@ -136,14 +207,14 @@ def test_cournot_traders_share_a_kink():
     "keys",
     [
         {},
-        {"virtual_bidders": 3},
-        {"virtual_bidders": "competitive"},
-        {"risk": {"weight": 0.5, "level": 0.7}},
+        pytest.param({"virtual_bidders": 3}, marks=slow),
+        pytest.param({"virtual_bidders": "competitive"}, marks=slow),
+        pytest.param({"risk": {"weight": 0.5, "level": 0.7}}, marks=slow),
     ],
     ids=["one", "cournot", "competitive", "cvar"],
 )
 def test_derivatives_follow_the_traders(keys):
-    for limit in 84.3, 88.3:
+    for limit in 84.3, 89.3:
         found = dm.sensitivity(
             dm.VirtualBidding(**study(limit, **keys)), of="bid", wrt="lines.limit"
         )
@@ -183,6 +254,7 @@ def test_an_infeasible_study_names_the_auction(most, message):
     assert re.search(message, result.message)
 
 
+@slow
 def test_the_76_unit_system_against_highs(data):
     """Its merit order has gaps, so profit jumps. Every sixth scenario keeps HiGHS quick."""
     path, loads = data / "isone" / "case8_isone_19_1.m", evening_loads(data)[::6]

@@ -10,17 +10,11 @@ from jaxtyping import Array, Float
 
 from diffmarket.engine import inputs
 from diffmarket.engine.group import Group
-from diffmarket.engine.records import (
-    Axis,
-    Quantity,
-    Rule,
-)
+from diffmarket.engine.records import Axis, Quantity, Rule
 from diffmarket.errors import InputError
 from diffmarket.grid import Network
 from diffmarket.markets.nodal.base import GridMarket, read_grid
-from diffmarket.markets.virtual_bidding import (
-    scenarios,
-)
+from diffmarket.markets.virtual_bidding import scenarios
 from diffmarket.markets.virtual_bidding.auctions import Auctions
 from diffmarket.markets.virtual_bidding.instruments import Instruments, by_bus
 from diffmarket.markets.virtual_bidding.risk import Preferences

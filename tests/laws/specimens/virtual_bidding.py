@@ -8,17 +8,16 @@ from tests.laws.specimen import Specimen
 
 def build(order=(0, 1)):
     order = list(order)
-    loads = np.array([[191.0, 207.0], [204.0, 189.0], [211.0, 213.0]])
     return dm.VirtualBidding(
-        buses={"id": np.array([7, 3])[order], "load": np.array([200.0, 201.0])[order]},
-        lines={"from": [7], "to": [3], "reactance": [0.1], "limit": [60.0]},
+        buses={"id": np.array([1, 2])[order], "load": np.array([200.0, 201.0])[order]},
+        lines={"from": [1], "to": [2], "reactance": [0.1], "limit": [60.0]},
         generators={
-            "bus": np.array([7, 3])[order],
+            "bus": np.array([1, 2])[order],
             "cost_linear": np.array([5.0, 12.0])[order],
             "cost_quadratic": np.array([0.5, 1.25])[order],
         },
         real_time_slope_factor=2.0,
-        scenarios={"load": loads[:, order], "weight": [0.3, 0.3, 0.4]},
+        scenarios={"half_width": {1: 10.0, 2: 12.0}, "mean": {1: 0.7, 2: 0.4}, "points": 5},
         bid_limit=15.0,
     )
 
@@ -33,7 +32,8 @@ def rescaled(market, quantity, price):
         {
             "buses.load": market.buses.load * quantity,
             "lines.limit": market.lines.limit * quantity,
-            "scenarios.load": market.scenarios.load * quantity,
+            "scenarios.half_width": market.scenarios.half_width * quantity,
+            "scenarios.mean": market.scenarios.mean * quantity,
             "bid_limit": market.bid_limit * quantity,
             "generators.cost_linear": market.generators.cost_linear * price,
             "generators.cost_quadratic": market.generators.cost_quadratic * price / quantity,

@@ -44,7 +44,7 @@ class System:
 
     def highs(self, buses):
         """The trader's expected profit as a function of its bids at `buses`."""
-        oracle = TwoSettlements(self.case, self.loads, 2, self.loads.mean(axis=0))
+        oracle = TwoSettlements(self.case, self.loads, 2, self.loads.mean(axis=0), hot=True)
         injection = 1.0 * (self.ids[:, None] == np.array(buses))
         return lambda bids: oracle.objective(injection @ bids)
 

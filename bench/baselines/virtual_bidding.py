@@ -9,6 +9,9 @@ from scipy import optimize
 
 from bench.baselines.dcopf import INFEASIBLE, DcOpf
 
+_STATUS = highspy.HighsBasisStatus
+LOWER, UPPER, BASIC, NONBASIC = _STATUS.kLower, _STATUS.kUpper, _STATUS.kBasic, _STATUS.kNonbasic
+
 
 class SolverFailure(RuntimeError):
     """HiGHS neither solved a program nor showed it infeasible."""
@@ -38,19 +41,19 @@ def case_of(study):
 
 
 class TwoSettlements:
-    """Day-ahead, then each scenario. Every auction has its own model, and so its own hot start.
+    """Day-ahead, then each scenario. Every auction has its own model, which starts from its last
+    solution if `hot`. Checks start cold, to rest on nothing but HiGHS.
 
     In real time a unit pays (k - 1) c2 e² for an excess e >= y - g, so that the schedule g enters
     only the bounds of rows.
     """
 
-    def __init__(self, case, loads, factor, forecast=None, weights=None):
-        self.loads = np.asarray(loads, float)
+    def __init__(self, case, loads, factor, forecast=None, weights=None, hot=False):
+        self.loads, self.hot = np.asarray(loads, float), hot
         weights = np.ones(len(self.loads)) if weights is None else np.asarray(weights, float)
         self.weights = weights / weights.sum()
         self.day_ahead, self.real_time = DcOpf(case), DcOpf(case)
         self.forecast = self.day_ahead.load if forecast is None else np.asarray(forecast, float)
-        self.clearings = 0
 
         program, output = self.real_time.program, self.real_time.output
         steepening = (np.asarray(factor) - 1) * np.array(program.square)[output]
@@ -71,7 +74,6 @@ class TwoSettlements:
 
     def prices(self, bid):
         """Day-ahead prices by bus and real-time prices by scenario and bus; None if infeasible."""
-        self.clearings += 1
         ahead = self.day_ahead.solve(self.forecast - bid)
         if ahead.status not in ("solved", "infeasible"):
             self.day_ahead.highs = None
@@ -82,7 +84,6 @@ class TwoSettlements:
             raise SolverFailure(ahead.status)
         schedule, later = ahead.dispatch[self.kinked], []
         for highs in self.models:
-            self.clearings += 1
             self._reschedule(highs, schedule)
             if not _solved(highs):
                 return None
@@ -90,17 +91,29 @@ class TwoSettlements:
         return np.nan_to_num(ahead.price), np.array(later)
 
     def _reschedule(self, highs, schedule):
-        """Move the kinks. HiGHS starts hot only from a feasible point: mend the last one."""
+        """Move the kinks, and mend the last solution and basis for a hot start.
+
+        HiGHS trusts both: given a constraint marked active that is not, it calls a wrong point
+        optimal. So each unit's one active constraint is set anew, e >= 0 or e >= y - g.
+        """
         basis, solution, count = highs.getBasis(), highs.getSolution(), len(schedule)
         highs.changeRowsBounds(count, self.kinks, schedule - np.inf, schedule)
-        if count and basis.valid and solution.value_valid:
-            columns, rows = np.array(solution.col_value), np.array(solution.row_value)
-            output = columns[self.real_time.output[self.kinked]]
-            columns[-count:] = np.maximum(output - schedule, 0)
-            rows[self.kinks] = output - columns[-count:]
-            solution.col_value, solution.row_value = columns, rows
-            highs.setSolution(solution)
-            highs.setBasis(basis)
+        if not self.hot:
+            highs.clearSolver()
+        if not (self.hot and count and basis.valid and solution.value_valid):
+            return
+        columns, rows = np.array(solution.col_value), np.array(solution.row_value)
+        output = columns[self.real_time.output[self.kinked]]
+        columns[-count:] = np.maximum(output - schedule, 0)
+        rows[self.kinks] = output - columns[-count:]
+        solution.col_value, solution.row_value = columns, rows
+        by_column, by_row = basis.col_status, basis.row_status
+        for i, above in enumerate((output > schedule).tolist(), -count):
+            loose = BASIC if BASIC in (by_column[i], by_row[i]) else NONBASIC
+            by_column[i], by_row[i] = (loose, UPPER) if above else (LOWER, loose)
+        basis.col_status, basis.row_status = by_column, by_row
+        highs.setSolution(solution)
+        highs.setBasis(basis)
 
     def objective(self, own, others=0.0, risk=None):
         """What a trader with the net bid `own` (MW by bus) maximises; -inf if it does not clear."""

@@ -46,9 +46,8 @@ def one_bus(out, small):
     table = [{"scenarios.mean.1": mean, "real_time_slope_factor": 2} for mean in means]
     table += [{"scenarios.mean.1": 0, "real_time_slope_factor": k} for k in factors]
     both = solved(market, table)
-    by_mean, by_factor = (
-        both.isel(scenario=part) for part in np.split(both.scenario.values, [len(means)])
-    )
+    by_mean = both.isel(scenario=slice(len(means)))
+    by_factor = both.isel(scenario=slice(len(means), None))
 
     u, v = 20 + means, 20 - means
     a, b, c = 0.5, u + 0.5 * v, u**2 - 0.5 * v**2

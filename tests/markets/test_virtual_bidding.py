@@ -136,13 +136,16 @@ def test_an_optimum_on_a_kink_is_exact():
     expected = np.array([*KINK, profit, exact_accounts(0 * KINK)[1] - payment], float)
     found = [*result.bids, result.trader_profit, result.consumer_surplus_change]
     np.testing.assert_allclose(found, expected, rtol=1e-9)
-    assert "on a kink" in result.notes[0] and not result.jump and not result.not_unique
+    assert "on a kink" in result.notes[0]
+    assert not result.jump
+    assert not result.not_unique
 
 
 def test_only_the_total_is_unique_without_congestion():
     result = solve(study(1000))
     np.testing.assert_allclose(result.bids, [-4 / 7, -4 / 7], rtol=1e-9)
-    assert "bid" in result.not_unique and "virtual_bid" not in result.not_unique
+    assert "bid" in result.not_unique
+    assert "virtual_bid" not in result.not_unique
 
 
 def test_flat_offers_put_the_bid_on_a_jump():
@@ -151,7 +154,8 @@ def test_flat_offers_put_the_bid_on_a_jump():
     result = solve(keys)
     np.testing.assert_allclose([result.virtual_bid, result.trader_profit], [-3, 48], rtol=1e-6)
     np.testing.assert_allclose(result.price_day_ahead, 10)
-    assert result.jump and "jump" in result.notes[0]
+    assert result.jump
+    assert "jump" in result.notes[0]
     np.testing.assert_allclose(dm.clear(dm.VirtualBidding(**keys), result.bids).spread, -16)
     assert dm.sensitivity(dm.VirtualBidding(**keys), of="bid", wrt="lines.limit").isnull().all()
 
@@ -250,7 +254,8 @@ def test_a_sweep_of_fixed_bids_matches_highs():
 def test_an_infeasible_study_names_the_auction(most, message):
     units = {"bus": [1, 2], "cost_quadratic": [0.5, 1.25], "max": most}
     result = dm.solve(dm.VirtualBidding(**study(generators=units)))
-    assert result.status == "infeasible" and np.isnan(result.trader_profit)
+    assert result.status == "infeasible"
+    assert np.isnan(result.trader_profit)
     assert re.search(message, result.message)
 
 

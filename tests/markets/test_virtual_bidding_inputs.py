@@ -40,7 +40,8 @@ def test_changing_a_choice_keeps_everything_else():
     market = build(bid_buses=[20], bid_paths=[[30, 10]], real_time_slope_factor=[2, 3])
     other = market.replace({"virtual_bidders": "competitive", "scenarios.points": 3})
     assert (other.bid_buses, other.bid_paths) == ((20,), ((30, 10),))
-    assert len(real_time(other)[0]) == 9 and other.real_time_slope_factor.tolist() == [2, 3]
+    assert len(real_time(other)[0]) == 9
+    assert other.real_time_slope_factor.tolist() == [2, 3]
 
 
 def test_traders_bid_everywhere_unless_paths_are_given():

@@ -119,6 +119,9 @@ def test_the_listed_bid_on_a_kink_is_not_the_optimum():
     top, payment = exact_accounts(KINK)
     assert exact_prices(200 - KINK)[1][0] + KINK[0] - 200 == 88
     assert round(top, 10) == Fraction("14.2616492451")
+    assert round(exact_accounts(listed)[0], 10) == Fraction("14.2616491852")
+    # Rounding to eight decimals took that bid just off the kink. Put back, it still earns less.
+    listed[1] = (2 * listed[0] - 16) / 5
     assert round(exact_accounts(listed)[0], 10) == Fraction("14.2616492196")
 
     # Along the kink profit is a parabola that is symmetric about this bid. Across it, it falls.

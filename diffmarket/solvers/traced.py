@@ -9,6 +9,8 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 from jaxtyping import Array, PyTree
 
+from diffmarket.errors import InputError
+
 
 class Traced:
     """`function` traced at fixed shapes. Two are equal if they do the same operations.
@@ -31,6 +33,13 @@ class Traced:
         results = jaxpr_as_fun(ClosedJaxpr(self._jaxpr, constants))(*jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(self.result), results)
 
+    def reads(self) -> PyTree:
+        """The arguments, with each array replaced by whether the function uses it."""
+        jaxpr = self._jaxpr
+        used = {id(x) for step in jaxpr.eqns for x in step.invars} | set(map(id, jaxpr.outvars))
+        flags = [id(variable) in used for variable in jaxpr.invars]
+        return jax.tree.unflatten(jax.tree.structure(self._arguments), flags)
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Traced) and self._key == other._key
 
@@ -51,6 +60,14 @@ def trace(function: Callable[..., Any], *arguments: Any) -> tuple[Traced, tuple[
     closed, result = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*shapes)
     captured = tuple(c for c in closed.consts if isinstance(c, jax.core.Tracer))
     return Traced(function, shapes, closed, result), captured
+
+
+def untraceable(name: str, error: Exception) -> InputError:
+    """The error for a user's function that needs concrete numbers."""
+    return InputError(
+        f"{name} must be traceable by JAX: use jax.numpy for numpy and math, and jnp.where for if. "
+        f"JAX says: {str(error).splitlines()[0]}"
+    )
 
 
 def _retraced(function: Callable[..., Any], arguments: PyTree) -> Traced:

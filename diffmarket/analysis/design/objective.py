@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from diffmarket.engine.market import Market
 from diffmarket.engine.parameters import output_entry
 from diffmarket.engine.solve import outcome
 from diffmarket.errors import InputError
+from diffmarket.solvers.traced import Traced, trace, untraceable
 
 
 class Output:
@@ -45,16 +47,14 @@ class Function:
             given = outcome(market, outputs), space.by_address(flat)
             return jnp.asarray(function(*given[:arguments]), float)
 
-        blank = {name: np.zeros(output_shape(market, name)) for name in market.outputs()}
-        self.outputs = _outputs_used(value, blank, space.lower)
-        each = jax.value_and_grad(lambda used, flat: value(blank | used, flat), (0, 1))
-        self._each = jax.jit(
-            jax.vmap(each, (0, None)) if self.outputs else jax.vmap(each, None, axis_size=1)
-        )
+        self._blank = {name: np.zeros(output_shape(market, name)) for name in market.outputs()}
+        self._traced = _traced(value, self._blank, space.lower)
+        # Only the outputs that it reads are differentiated.
+        self.outputs = [name for name, read in self._traced.reads()[0].items() if read]
 
     def mean(self, response: Response, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        used = {name: response.values[name] for name in self.outputs}
-        value, (weights, direct) = jax.device_get(self._each(used, self._space.values(x)))
+        found = _by_row(self._traced, self._blank, response.values, self._space.values(x))
+        value, (weights, direct) = jax.device_get(found)
         slope = direct.mean(axis=0) * self._space.stretch(x)
         for name, weight in weights.items():
             slope += np.tensordot(weight, response.slopes[name], weight.ndim) / len(value)
@@ -121,19 +121,20 @@ def _needs_two_arguments(function: Callable[..., Any]) -> bool:
     return False
 
 
-def _outputs_used(value: Callable[..., Any], blank: dict[str, Any], flat: np.ndarray) -> list[str]:
-    """The outputs that the function reads: only these are differentiated."""
+def _traced(value: Callable[..., Any], blank: dict[str, Any], flat: np.ndarray) -> Traced:
     try:
-        closed = jax.make_jaxpr(value)(blank, flat)
+        traced, _ = trace(value, blank, flat)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise InputError(
-            "the objective must be traceable by JAX: use jax.numpy for numpy and math, and "
-            f"jnp.where for if. JAX says: {str(error).splitlines()[0]}"
-        ) from error
+        raise untraceable("the objective", error) from error
     except (AttributeError, KeyError, TypeError, IndexError) as error:
         raise InputError(f"the objective fails on this market's outputs: {error}") from error
-    if shape := closed.out_avals[0].shape:
+    if shape := traced.result.shape:
         raise InputError(f"the objective must return one number; it returns shape {list(shape)}")
-    jaxpr = closed.jaxpr
-    read = {id(atom) for step in jaxpr.eqns for atom in step.invars} | set(map(id, jaxpr.outvars))
-    return [name for name, own in zip(sorted(blank), jaxpr.invars, strict=False) if id(own) in read]
+    return traced
+
+
+@partial(jax.jit, static_argnums=0)
+def _by_row(traced: Traced, blank: dict[str, Any], rows: dict[str, Any], flat: Any) -> Any:
+    """Each row's value, with its gradients in the row's outputs and in the parameters."""
+    one = jax.value_and_grad(lambda row, flat: traced((), blank | row, flat), (0, 1))
+    return jax.vmap(one, (0, None))(rows, flat)

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from diffmarket.engine.group import Group
 from diffmarket.engine.inputs import numbers, table
 from diffmarket.errors import InputError, unknown
-from diffmarket.solvers.traced import Traced, trace
+from diffmarket.solvers.traced import Traced, trace, untraceable
 
 MOST_VARIABLES = 2000
 
@@ -103,10 +103,7 @@ def read_payoffs(payoffs: Any, start: Array, parameters: Group) -> tuple[Traced,
             f"payoffs asks for an {unknown('key', error.args[0], parameters)}"
         ) from error
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise InputError(
-            "payoffs must be traceable by JAX: use jax.numpy for numpy and math, and jnp.where "
-            f"for if. JAX says: {str(error).splitlines()[0]}"
-        ) from error
+        raise untraceable("payoffs", error) from error
     except (TypeError, ValueError, IndexError) as error:
         raise InputError(
             f"payoffs(x, parameters) fails at x of shape {start.shape}: {error}"

@@ -75,6 +75,13 @@ def test_parameters_that_the_data_cannot_tell_apart_are_named(noise):
     assert repr(fit).count("not identified") == 3
 
 
+def test_errors_that_persist_from_row_to_row_are_pointed_out():
+    table = observe(2, price=0.01)
+    drifting = table.assign(price=table.price + np.sin(np.arange(40) / 5))
+    for observed, told in (table, False), (observe(2, price=0.0), False), (drifting, True):
+        assert ("correlated" in dm.calibrate(Toy(), observed=observed, over=OVER).message) == told
+
+
 def test_two_values_that_fit_equally_well_are_not_given_as_one():
     observed = {"hills": np.random.default_rng(0).normal(-9, 0.01, 20)}  # at fee -2 and at 2
     fit = dm.calibrate(Toy(), observed=observed, over={"fee": (-3, 3)})

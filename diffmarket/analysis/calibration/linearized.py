@@ -6,6 +6,7 @@ _RANK = 1e-7  # singular values below this share of the largest are rounding
 _IDLE = 1e-11  # as is a slope below this share of the observations
 _INVOLVED = 1e-4  # a parameter's least part in a direction that changes nothing
 _ROWS_FOR_CORRELATION = 30
+_BEYOND_CHANCE = 4.0  # standard deviations of a correlation between independent rows
 
 
 class Linearized:
@@ -48,6 +49,14 @@ class Linearized:
             return np.diag(self.pooled_variance(pool))
         scaled = self.residuals / np.sqrt(self.freedom)
         return scaled.T @ scaled
+
+    def persistence(self, rounding: np.ndarray) -> float:
+        """The highest correlation from row to row, or 0 if chance or `rounding` explains it."""
+        centred = self.residuals - self.residuals.mean(axis=0)
+        rows = len(centred)
+        lagged = np.sum(centred[1:] * centred[:-1], axis=0)
+        highest = float(np.max(lagged / (np.sum(centred**2, axis=0) + rows * rounding)))
+        return highest if highest > _BEYOND_CHANCE / np.sqrt(rows) else 0.0
 
     def covariance(self, noise: np.ndarray) -> np.ndarray:
         """The parameters' covariance, if rows are independent and their errors have `noise`."""

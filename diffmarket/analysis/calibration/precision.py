@@ -36,6 +36,11 @@ def precision(goal: FitGoal, model: Linearized, descents: list[Descent]) -> Prec
     values, remarks = space.values(best.x), []
     if np.isnan(noise).any():
         remarks.append("No observations are left over to estimate the noise: give noise, or more.")
+    if (persistence := model.persistence(goal.least_variance)) > 0:
+        remarks.append(
+            f"Residuals of consecutive rows are correlated (up to {persistence:.2f}), so the "
+            "standard errors, which take rows as independent, are likely too small."
+        )
 
     def give_up(which: np.ndarray | list[int], why: str) -> None:
         if names := [space.entries[i] for i in which if errors[i] != np.inf]:

@@ -13,9 +13,10 @@ from jaxtyping import PyTree
 from diffmarket.analysis.jacobians import outputs_and_jacobians
 from diffmarket.analysis.scenarios import Scenarios
 from diffmarket.analysis.search.space import Space
-from diffmarket.analysis.sweeps import sweep
 from diffmarket.analysis.sweeps.batches import solve_rows
+from diffmarket.analysis.sweeps.local import run_locally
 from diffmarket.analysis.sweeps.plan import Plan
+from diffmarket.analysis.sweeps.targets import into_memory
 from diffmarket.engine import domain
 from diffmarket.engine.market import Market
 from diffmarket.engine.parameters import Resolver, Slot
@@ -55,7 +56,7 @@ class Responses:
         for name in table.columns:
             if slot := resolver.find(name):
                 space.refuse_overlap(name, slot, "the table")
-        self._plan = plan = Plan(market, None, table, self.outputs, tuple(space.slots))
+        self._plan = plan = _fitted(Plan(market, None, table, self.outputs, tuple(space.slots)))
         self.size, whole = plan.size, (slice(0, plan.size),)
         if plan.size * plan.bytes_per_point > _MOST_BYTES:
             raise InputError(
@@ -93,7 +94,8 @@ class Responses:
         market = self.space.put(self.market, x)
         if self.table is None:
             return solve(market)
-        return sweep(market, scenarios=self.table)
+        plan = _fitted(Plan(market, None, self.table))
+        return into_memory(plan, run_locally, lambda done, total: None)
 
     def explain(self, x: np.ndarray) -> tuple[str, str]:
         """The status at a point without an answer, and why."""
@@ -124,9 +126,7 @@ class Responses:
             if variant is None or not len(own := rows[self._variant[rows] == number]):
                 continue
             columns = {s: cells[own] for s, cells in zip(variant.slots, self._columns, strict=True)}
-            # Powers of two, so that tables of similar length share their compilations.
-            most = max(16, 1 << (self.size - 1).bit_length())
-            request = replace(variant.request, verify=self.verify, most_points=most)
+            request = replace(variant.request, verify=self.verify)
             solved = solve_rows(self.space.put(variant.market, x), columns, len(own), request, 1)
             if not is_answer(solved.code).all():
                 return None
@@ -137,6 +137,19 @@ class Responses:
             return parts[0]
         order = np.argsort(np.argsort(self._variant[rows], kind="stable"))
         return jax.tree.map(lambda *each: np.concatenate(each, axis=-1)[..., order], *parts)
+
+
+def _fitted(plan: Plan) -> Plan:
+    """The plan with buffers no longer than its table needs, since every step fills them anew.
+
+    They are powers of two, so that tables of similar length share their compilations.
+    """
+    most = max(16, 1 << (plan.size - 1).bit_length())
+    plan.variants = [
+        variant and variant._replace(request=replace(variant.request, most_points=most))
+        for variant in plan.variants
+    ]
+    return plan
 
 
 def output_shape(market: Market, name: str) -> tuple[int, ...]:

@@ -12,6 +12,7 @@ from diffmarket.engine import inputs
 from diffmarket.engine.market import Market
 from diffmarket.engine.parameters import Resolver, output_entry
 from diffmarket.errors import InputError, listed, unknown
+from diffmarket.formats.tables import header_key
 
 # A saved sweep can be read as observations.
 _IGNORED = ("status", "regret")
@@ -102,7 +103,7 @@ def _output_name(market: Market, resolver: Resolver, space: Space, header: str, 
     if header.lower() == SCENARIO:
         return ""
     stem = header.partition("[")[0].partition(".")[0]
-    output = {name.lower(): name for name in market.outputs()}.get("".join(stem.lower().split()))
+    output = {header_key(name): name for name in market.outputs()}.get(header_key(stem))
     try:
         parameter = resolver.spelling(header)
         if not output or parameter not in {*space.slots, *space.entries}:

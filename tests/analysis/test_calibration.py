@@ -10,6 +10,8 @@ from scipy import stats
 
 import diffmarket as dm
 from diffmarket import cli
+from diffmarket.analysis.calibration.observations import read_observations
+from diffmarket.analysis.search.space import Space
 from tests.analysis.toy_market import Toy
 
 OVER = {"fee": (-50, 50), "cost.North": (0.01, 20)}
@@ -38,7 +40,7 @@ def test_estimates_and_errors_are_those_of_linear_regression():
     assert not fit.unidentified
 
 
-@pytest.mark.parametrize("rows", [12, 40])
+@pytest.mark.parametrize("rows", [12, pytest.param(40, marks=pytest.mark.slow)])
 def test_intervals_cover_with_columns_of_unequal_noise(rows):
     covered = []
     for seed in range(100):
@@ -129,6 +131,14 @@ def test_a_file_saved_by_a_european_spreadsheet(tmp_path):
     assert list(fits[1].residuals) == ["price", "output.North"]
 
 
+def test_headers_may_have_spaces_for_underscores():
+    market = dm.read_study("calibration").market
+    space = Space(market, {"spot_charge": (0, 1)})
+    (series,) = read_observations(market, space, {"Price Day Ahead": [13.0]}).series
+    assert series.name == "price_day_ahead"
+
+
+@pytest.mark.slow
 def test_the_command_recovers_the_values_behind_its_example(capsys):
     assert cli.run(["calibrate", "calibration", "--json"]) == 0
     found = json.loads(capsys.readouterr().out)

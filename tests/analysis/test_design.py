@@ -109,6 +109,7 @@ def test_one_scenario_in_thousands_sets_the_edge():
     assert 3 <= design.parameters["fee"] < 3 + 1e-5
 
 
+@pytest.mark.slow
 def test_the_edge_of_existence_in_the_two_stage_market():
     market = dm.TwoStage(cost=[0.1] * 4, demand=[0.2, 25.6, 106.6, 199.6], spot_charge=0.05)
     design = dm.optimize(market, minimize="day_ahead_share", over={"spot_charge": (0, 0.2)})
@@ -118,6 +119,7 @@ def test_the_edge_of_existence_in_the_two_stage_market():
     assert design.parameters["spot_charge"] == pytest.approx(0.016581, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_command_on_its_example(capsys):
     assert cli.run(["optimize", "design", "--json"]) == 0
     found = json.loads(capsys.readouterr().out)

@@ -137,6 +137,7 @@ def test_a_pickled_game_is_the_same_game():
     assert jax.tree.structure(pickle.loads(pickle.dumps(game))) == jax.tree.structure(game)
 
 
+@pytest.mark.slow
 def test_several_variables_and_a_payoff_that_closes_over_a_tracer():
     # Cournot in two markets: (intercept - cost) / 3 each, or the reply to a rival at capacity.
     def sold(cost):
@@ -151,6 +152,7 @@ def test_several_variables_and_a_payoff_that_closes_over_a_tracer():
     assert_allclose(slopes, [[0, -1 / 3], [-1 / 2, -1 / 3]], atol=1e-10)
 
 
+@pytest.mark.slow
 def test_stackelberg_by_a_payoff_that_solves_the_follower():
     def leader(x, p):
         def follower(y, _):

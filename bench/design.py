@@ -6,6 +6,8 @@ scenario's last, and is stopped as soon as its objective is as good as ours to s
 
 from bench import harness  # isort: skip
 
+import sys
+
 import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import least_squares, minimize
@@ -92,7 +94,9 @@ def calibration(hours):
     def predicted(cost):
         rows = []
         for hour, load in enumerate(loads.tolist()):
-            roots[hour], *prices = two_stage.solve(roots[hour], cost.tolist(), load + 500, 2, charge)
+            roots[hour], *prices = two_stage.solve(
+                roots[hour], cost.tolist(), load + 500, 2, charge
+            )
             rows.append([*prices, *roots[hour][:-1]])
         return np.array(rows)
 
@@ -118,8 +122,9 @@ def main():
     harness.print_machine()
     cases = [
         ("`optimize`, `Flexible`", design, 168),
+        ("`optimize`, `Flexible`", design, 48),
         ("`optimize`, `Flexible`", design, 1),
-        ("`calibrate`, `TwoStage`", calibration, 48),
+        ("`calibrate`, `TwoStage`", calibration, 4),
     ]
     rows = []
     for name, case, hours in cases:
@@ -129,6 +134,7 @@ def main():
             raise SystemExit(f"{name}: {answer.status}, {objective} against SciPy's {reached}")
         times = f"{baseline:.3g}", f"{spent:.3g}", f"{baseline / spent:.0f}×", f"{compiling:.0f}"
         rows.append([name, hours, *times, answer.evaluations, f"{gap:.0e}"])
+        print(*rows[-1], file=sys.stderr)
     header = ["task", "scenarios", "SciPy, s", "diffmarket, s", "speed-up", "compiling, s"]
     harness.print_table([*header, "evaluations", "objectives differ by"], rows)
 

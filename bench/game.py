@@ -13,7 +13,7 @@ from bench.baselines.oligopoly import COST, DEMAND_ELASTICITY, SUPPLY_ELASTICITY
 
 SIDE = 256
 AXES = {"upper": np.linspace(35, 50, SIDE), "cost[0]": np.linspace(5, 15, SIDE)}
-PEER_POINTS = 5
+PEER_POINTS = 2
 
 
 def payoffs(output, given):

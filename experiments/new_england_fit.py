@@ -91,7 +91,7 @@ def main(out, small, data):
         virtual_bidders="competitive",
         virtual_slope=1,
     )
-    fit = dm.calibrate(market, observed=fitted, over=OVER, starts=2 if small else 8)
+    fit = dm.calibrate(market, observed=fitted, over=OVER, starts=2 if small else 4)
     print(fit, end="\n\n")
     if fit.status != "solved":
         raise SystemExit(1)

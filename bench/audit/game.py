@@ -1,7 +1,11 @@
-"""Seeded random games at everyday and extreme scales, judged by NumPy and SciPy alone."""
+"""Seeded random games at everyday and extreme scales, judged by NumPy and SciPy alone.
+
+The argument, if any, is the number of games in each family.
+"""
 
 from bench import harness  # isort: skip
 
+import sys
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,8 +14,6 @@ import numpy as np
 from scipy.optimize import minimize, root
 
 import diffmarket as dm
-
-STUDIES = 1000
 
 
 class Family(NamedTuple):
@@ -97,16 +99,16 @@ def scipy_finds_one(family, given, upper, rng):
     return False
 
 
-def audit(family, rng):
+def audit(family, games, rng):
     def scaled(x, p):
         return p["money"] * family.payoffs(x / p["quantity"], p, jnp)
 
-    studies = [family.draw(rng) for _ in range(STUDIES)]
+    studies = [family.draw(rng) for _ in range(games)]
     uppers = np.array([upper for _, upper in studies])
-    extreme = np.arange(STUDIES) % 2
-    quantity, money = 10 ** (extreme * rng.uniform(-8, 8, (2, STUDIES)))
+    extreme = np.arange(games) % 2
+    quantity, money = 10 ** (extreme * rng.uniform(-8, 8, (2, games)))
     # One start in five is on the lower bounds.
-    starts = rng.uniform(0, uppers) * (rng.random((STUDIES, 1, 1)) > 0.2)
+    starts = rng.uniform(0, uppers) * (rng.random((games, 1, 1)) > 0.2)
     parameters = studies[0][0] | {"money": 1.0, "quantity": 1.0}
     game = dm.Game(scaled, starts[0], lower=0.0, upper=uppers[0], parameters=parameters)
     counts = dict.fromkeys(["solved", "deviation", "not-converged", "wrong", "missed", "other"], 0)
@@ -119,18 +121,18 @@ def audit(family, rng):
             counts["wrong"] += not regret(family, x, given, upper) < 1e-7
         elif scipy_finds_one(family, given, upper, rng):
             counts["missed" if status == "not-converged" else "other"] += 1
-    return [family.name, STUDIES, *counts.values()]
+    return [family.name, games, *counts.values()]
 
 
-def main():
+def main(games=1000):
     header = ["family", "games", "`solved`", "`deviation`", "`not-converged`", "solved wrongly"]
     header += ["`not-converged`, SciPy finds one", "`deviation`, SciPy finds one"]
     with np.errstate(all="ignore"):
-        rows = [audit(family, np.random.default_rng(i)) for i, family in enumerate(FAMILIES)]
+        rows = [audit(kind, games, np.random.default_rng(i)) for i, kind in enumerate(FAMILIES)]
     harness.print_table(header, rows)
-    if any(row[5] or row[6] >= 0.01 * STUDIES for row in rows):
+    if any(row[5] or row[6] >= 0.01 * games for row in rows):
         raise SystemExit("the audit failed")
 
 
 if __name__ == "__main__":
-    main()
+    main(*map(int, sys.argv[1:2]))

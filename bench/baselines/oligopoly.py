@@ -1,4 +1,4 @@
-"""The oligopoly of Murphy, Sherali and Soyster with capacities, by SciPy on hand-derived conditions."""
+"""The oligopoly of Murphy, Sherali and Soyster with capacities, for `scipy.optimize.root`."""
 
 import numpy as np
 from scipy.optimize import root

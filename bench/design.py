@@ -124,7 +124,7 @@ def main():
         ("`optimize`, `Flexible`", design, 168),
         ("`optimize`, `Flexible`", design, 48),
         ("`optimize`, `Flexible`", design, 1),
-        ("`calibrate`, `TwoStage`", calibration, 4),
+        ("`calibrate`, `TwoStage`", calibration, 12),
     ]
     rows = []
     for name, case, hours in cases:

@@ -63,10 +63,11 @@ def read_observations(market: Market, space: Space, source: Any) -> Observations
                 raise InputError(
                     f"{table.path}, column {header!r}: {name} has shape {list(shape)}{hint}"
                 )
+            unit = market.outputs()[output].unit
             for index in np.ndindex(shape):
                 if (output, *entry, *index) in series:
                     raise InputError(f"{table.path} has two columns for {name}")
-                own, unit = f"{name}{list(index) or ''}", market.outputs()[output].unit
+                own = f"{name}{list(index) or ''}"
                 series[output, *entry, *index] = Series(own, output, entry + index, unit)
                 columns.append(cells[:, *index])
     if not series:

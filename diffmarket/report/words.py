@@ -12,7 +12,7 @@ def number(value: float, digits: int = 4) -> str:
     if math.isnan(value):
         return "–"
     whole = 10 ** (digits - 1) - 0.5 <= abs(value) < 1e12
-    return (f"{value:,.0f}" if whole else f"{value + 0.0:.{digits}g}").replace("-", "−")
+    return (f"{value:,.0f}" if whole else f"{value + 0.0:,.{digits}g}").replace("-", "−")
 
 
 def signed(value: float, digits: int = 4) -> str:

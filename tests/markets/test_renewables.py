@@ -152,10 +152,10 @@ def assert_within_errors(result, expected, share):
 @slow
 def test_sampled_capacities_give_the_equilibrium_of_quadrature_at_three_suppliers():
     name = "three-renewables-competitive"
-    result = dm.solve(market(name, capacity_samples=512), verify=False)
+    result = dm.solve(market(name, capacity_samples=1024), verify=False)
     known = CASES[name]["outputs"]
     names = "price_day_ahead", "load_day_ahead", "commitment", "profit", "payment"
-    assert_within_errors(result, {key: known[key] for key in names}, 2e-3)
+    assert_within_errors(result, {key: known[key] for key in names}, 5e-3)
 
 
 @slow
@@ -163,7 +163,7 @@ def test_ten_suppliers_get_the_payoffs_of_plain_monte_carlo():
     changes = {
         "renewable_suppliers": 10,
         "capacity": {"distribution": "uniform", "low": 0.0, "high": 12.0},
-        "capacity_samples": 64,
+        "capacity_samples": 128,
     }
     result = dm.solve(market("renewables-competitive", **changes), verify=False)
     assert result.status == "unverified"

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from scipy.special import betaincinv
 
 from diffmarket.markets.renewables.model import DayAhead, Expected, Model
 from diffmarket.markets.renewables.over_demand import Nodes, Shortcuts, over_demand
@@ -198,9 +199,23 @@ def _strata(
         for own in (np.equal(band, other) for other in range(1, bands)):
             place[own], factor = rule.ascending(place[own])
             weight = weight * factor
+        # The strata with a repeat are those to which `_one_more` adds the largest room.
+        if rule.sampled and repeat and (in_room := np.equal(band, 1)).any():
+            place[in_room], factor = _below_one_more(place[in_room])
+            weight = weight * factor
         members, slots, again = (
             np.repeat(np.array(x)[..., None], len(weights), axis=-1)
             for x in (members, np.array(band, int), index == len(strata))
         )
         found.append(Strata(members, slots, place, points[count:].sum(axis=0), weight, again))
     return Strata(*(np.concatenate(part, axis=-1) for part in zip(*found, strict=True)))
+
+
+def _below_one_more(ascending: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Sorted uniform places, redrawn as all but the highest of one more; and their weights' factor.
+
+    The factor cancels the range left to the highest, which would otherwise be most of the variance.
+    """
+    count, top = len(ascending), ascending[-1]
+    second = betaincinv(count, 2, top**count)
+    return ascending * (second / top), 1 / ((count + 1) * (1 - second))

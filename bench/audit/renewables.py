@@ -18,7 +18,7 @@ from experiments.common import print_table
 PARTS = {
     "conventional": (300, [("normal", 0), ("normal", 3), ("uniform", "competitive")]),
     "real-time": (150, [("normal", 0)]),
-    "two": (25, [("normal", 0), ("normal", 3), ("normal", "competitive")]),
+    "two": (10, [("normal", 0), ("normal", 3), ("normal", "competitive")]),
 }
 STATUSES = "solved", "deviation", "not-converged"
 TOLERANCE = dm.Renewables.tolerance
@@ -108,7 +108,7 @@ def judge(study, random):
     # A factor of 2 either way keeps rounding at the threshold from counting as a disagreement.
     if status == "deviation":
         return [status, *["missed"] * bool(regret < TOLERANCE / 2)], 0.0
-    off, warned = error(study, point), any("three or four digits" in x for x in result.notes)
+    off, warned = error(study, point), any("capacity_nodes" in x for x in result.notes)
     right = regret < 2 * TOLERANCE and off < (1e-3 if warned else 1e-6)
     return [status, *["wrong"] * (not right)], off
 

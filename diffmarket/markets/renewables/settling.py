@@ -28,8 +28,8 @@ _IDLE = (
 )
 _SAMPLED = "Capacities are sampled. Outputs named *_error are standard errors, without derivatives."
 _COARSE = (
-    "Demand is narrow beside the range of capacities, so quadrature may keep only three or four "
-    "digits: raise capacity_nodes to check them."
+    "Demand is narrow beside the range of capacities, so quadrature may keep only two or three "
+    "digits and miss a small gain: raise capacity_nodes to check."
 )
 _NO_COMMITMENT = "The renewable suppliers sell nothing day-ahead: real time pays them more."
 

@@ -136,7 +136,7 @@ class _Probe:
         value, jacobian = map(np.asarray, _jacobian(market, candidate.point, self.name, self.slot))
         value = value[self.entry].ravel()
         jacobian = jacobian[self.entry].reshape(len(value), len(change))
-        blank = 0.0 if is_answer(int(candidate.code)) else np.nan
+        blank = 0.0 if is_answer(np.asarray(candidate.code)) else np.nan
         return _Local(value + blank, np.where(np.isfinite(jacobian), jacobian, np.nan) + blank)
 
 

@@ -84,7 +84,7 @@ def _preview(results: xr.Dataset, every_output: bool) -> Table:
         for dim in reversed(dims):
             point, place[dim] = divmod(point, results.sizes[dim])
         cells = [
-            results[name].variable.isel(place, missing_dims="ignore").item()
+            results[name].variable.isel(place, missing_dims="ignore").values.item()
             for name in (*dims, "status", *names)
         ]
         rows.append([number(cell) if isinstance(cell, float) else str(cell) for cell in cells])

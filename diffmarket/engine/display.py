@@ -48,7 +48,7 @@ def tables(result: Any, most_rows: int | None = None) -> list[Table]:
         indices = list(np.ndindex(*(len(axes[dim].labels) for dim in dims)))
         rows = [
             [str(axes[dim].labels[i]) for dim, i in zip(dims, index, strict=True)]
-            + [number(values[index]) for values in columns.values()]
+            + [number(values.item(index)) for values in columns.values()]
             for index in indices[:most_rows]
         ]
         header = [*dims, *(f"{name} ({units[name]})" if units[name] else name for name in columns)]

@@ -1,6 +1,7 @@
 """Drawing one line plot or heat map of a sweep, with the points that have no answer hatched."""
 
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -44,14 +45,14 @@ def draw_lines(
     bounds = np.flatnonzero(np.diff(failures, prepend=-1, append=-1))
     for start, stop in pairwise(bounds):
         if failures[start]:
-            colour = to_rgba(UNANSWERED[STATUSES[failures[start]]], 0.6)
-            axes.axvspan(edges[start], edges[stop], facecolor=colour, zorder=0, **HATCH)
+            shade = to_rgba(UNANSWERED[STATUSES[failures[start]]], 0.6)
+            axes.axvspan(edges[start], edges[stop], facecolor=shade, zorder=0, **HATCH)
     if scale.own is not None:
         axes.axvline(scale.own, color=INK, linewidth=0.7, linestyle=":")
     if len(handles) > 1:
         names = [words.short(label) for label in labels]
         across = max(1, 38 // (max(map(len, names)) + 4))
-        place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0}
+        place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0}
         axes.legend(handles, names, ncols=across, handlelength=1, columnspacing=1, **place)
         axes.set_title(axes.get_title("left"), pad=6 + 12 * -(-len(names) // across))
     axes.set_xlim(edges[0], edges[-1])
@@ -79,7 +80,11 @@ def draw_map(
     axes.pcolormesh(x, y, colours, rasterized=True)
     if columns.own is not None and rows.own is not None:
         for colour, width in (INK, 3), ("white", 1.4):
-            ring = {"markeredgecolor": colour, "markeredgewidth": width, "clip_on": False}
+            ring: dict[str, Any] = {
+                "markeredgecolor": colour,
+                "markeredgewidth": width,
+                "clip_on": False,
+            }
             axes.plot(columns.own, rows.own, "o", fillstyle="none", markersize=7, **ring)
     axes.spines[:].set_visible(False)
     _mark(axes, "x", columns)
@@ -110,7 +115,7 @@ def _mark(axes: Axes, side: str, scale: Scale) -> None:
     count = len(scale.order) if len(scale.order) <= MOST_CURVES else min(len(scale.order), room)
     shown = (2 * np.arange(count) + 1) * len(scale.order) // (2 * count)
     labels = [words.short(words.label(x)) for x in scale.labels[shown].tolist()]
-    slanted = {"rotation": 25, "ha": "right"} if count > room else {}
+    slanted: dict[str, Any] = {"rotation": 25, "ha": "right"} if count > room else {}
     axis.set_ticks(scale.places[shown], labels, **slanted)
 
 

@@ -39,7 +39,7 @@ UNANSWERED = {
     "invalid": "#dccfc4",
     "missing": "#ff8f8f",
 }
-HATCH = {"hatch": "////", "edgecolor": MUTED, "linewidth": 0}
+HATCH: dict[str, Any] = {"hatch": "////", "edgecolor": MUTED, "linewidth": 0}
 
 _PAGE_INCHES = 11.4
 _MOST_BARS = 12
@@ -147,7 +147,11 @@ def bars(
         rows = np.arange(len(kept))
         axes.barh(rows, shown, 0.62, color=np.where(shown >= 0, *colours))
         for row, value in zip(rows, shown, strict=True):
-            where = {"xytext": (4, 0), "textcoords": "offset points", "va": "center"}
+            where: dict[str, Any] = {
+                "xytext": (4, 0),
+                "textcoords": "offset points",
+                "va": "center",
+            }
             axes.annotate(show(value), (max(value, 0), row), **where)
         low, high = shown.min(initial=0), shown.max(initial=0)
         axes.set_xlim(low - 0.01 * (high - low), high + 0.25 * (high - low or 1))

@@ -68,7 +68,7 @@ def _exact(market: Market, measures: list[Measure]) -> Table:
     jacobians = _jacobians(market, find(market).candidate.point, names, slots)
     table: Table = {}
     for measure, blocks in zip(measures, jacobians, strict=True):
-        for entry in np.flatnonzero(measure.value):
+        for entry in np.flatnonzero(measure.value).tolist():
             found = table.setdefault(_title(measure, entry), {})
             for (address, leaf), block in zip(leaves.items(), blocks, strict=True):
                 slopes = np.reshape(np.asarray(block), (-1, leaf.size))[entry]

@@ -57,9 +57,9 @@ def measures_of_sweep(results: xr.Dataset) -> dict[str, Measure]:
             continue
         dims = tuple(str(dim) for dim in variable.dims if dim not in swept)
         labels = _labels({dim: results[dim].values.tolist() for dim in dims})
-        about = (str(variable.attrs.get(key, "")) for key in ("units", "description"))
-        numbers = _mean_and_range(variable.transpose(*swept, ...), swept, len(labels))
-        found.append(Measure(str(name), *about, dims, labels, *numbers))
+        unit, meaning = (str(variable.attrs.get(key, "")) for key in ("units", "description"))
+        mean, low, high = _mean_and_range(variable.transpose(*swept, ...), swept, len(labels))
+        found.append(Measure(str(name), unit, meaning, dims, labels, mean, low, high))
     return _without_rounding(found)
 
 

@@ -2,6 +2,7 @@
 
 import re
 from functools import partial
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -83,7 +84,7 @@ def _draw_prices(measures: list[Measure], axes: Axes) -> None:
     labels = [label.removeprefix("bus ") for label in measures[0].labels]
     buses = np.arange(len(labels))
     size = np.clip(40 / np.sqrt(len(buses)), 1.5, 7)
-    style = {"rasterized": len(buses) > _MOST_VECTOR_MARKS}
+    style: dict[str, Any] = {"rasterized": len(buses) > _MOST_VECTOR_MARKS}
     for i, (m, colour) in enumerate(zip(measures, SERIES, strict=False)):
         x = buses + 0.2 * (i - (len(measures) - 1) / 2)
         if m.varies:
@@ -109,17 +110,31 @@ def _draw_grid(grid: Grid, price: np.ndarray, congested: np.ndarray, axes: Axes)
     plain = points[ends[layout.line_on & ~congested]]
     thin = {"color": "#b9c1ca", "linewidth": 0.4 if many else 0.9, "rasterized": many}
     axes.add_collection(LineCollection(list(plain), zorder=1, **thin))
-    thick = {"color": LOSS, "linewidth": 3, "capstyle": "round", "zorder": 3 if many else 1.5}
+    thick: dict[str, Any] = {
+        "color": LOSS,
+        "linewidth": 3,
+        "capstyle": "round",
+        "zorder": 3 if many else 1.5,
+    }
     axes.add_collection(LineCollection(list(points[ends[congested]]), **thick))
     known = np.isfinite(price)
     scale = drawing.colour_scale(price[known].min(), price[known].max())
     colours = np.where(known[:, None], scale["cmap"](scale["norm"](np.nan_to_num(price))), 1.0)
     area = np.clip(5000 / len(price), 3, 330) * (1.3 if labelled else 1)
-    edge = {"edgecolors": INK, "linewidths": 0 if many else 0.4, "rasterized": many}
-    axes.scatter(*points.T, area, colours, zorder=2, clip_on=False, **edge)
+    edge: dict[str, Any] = {"edgecolors": INK, "linewidths": 0 if many else 0.4, "rasterized": many}
+    axes.scatter(points[:, 0], points[:, 1], area, colours, zorder=2, clip_on=False, **edge)
     for point, bus, colour in zip(points, layout.bus_ids, colours, strict=True) if labelled else ():
         ink = INK if colour[:3].mean() > 0.55 else "white"
-        axes.text(*point, str(bus), color=ink, fontsize=7.5, ha="center", va="center", zorder=4)
+        axes.text(
+            point[0],
+            point[1],
+            str(bus),
+            color=ink,
+            fontsize=7.5,
+            ha="center",
+            va="center",
+            zorder=4,
+        )
     axes.margins(0.08 if labelled else 0.03)
     axes.set_axis_off()
     drawing.colour_bar(axes, scale, shrink=0.8)

@@ -48,7 +48,8 @@ def chain(step: Callable[[T, Any], tuple[T, Any]], state: T, rows: Any, xp: Any)
 def factor(matrix: Any) -> tuple[Any, Any]:
     """The LU factors of a square matrix. Those of a singular one give solutions of NaN."""
     if isinstance(matrix, jax.Array):
-        return tuple(jax.lax.linalg.lu(matrix)[::2])
+        factors, _, order = jax.lax.linalg.lu(matrix)
+        return factors, order
     return lapack.dgetrf(matrix)[:2]
 
 

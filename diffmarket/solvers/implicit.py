@@ -42,12 +42,14 @@ def _implicit_jvp(residual: Residual, solve: LinearSolve, primals: Any, tangents
     leaves, layout = jax.tree.flatten(parameters)
     moving = {
         i: tangent
-        for i, tangent in enumerate(layout.flatten_up_to(tangents[1]))
+        for i, tangent in enumerate(jax.tree.leaves(tangents[1]))
         if not isinstance(tangent, SymbolicZero)
     }
 
     def at(moved: dict[int, Array]) -> PyTree:
-        return residual(root, layout.unflatten([moved.get(i, x) for i, x in enumerate(leaves)]))
+        return residual(
+            root, jax.tree.unflatten(layout, [moved.get(i, x) for i, x in enumerate(leaves)])
+        )
 
     _, change = jax.jvp(at, ({i: leaves[i] for i in moving},), (moving,))
     return root, jax.tree.map(jnp.negative, solve(root, parameters, change))

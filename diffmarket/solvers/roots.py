@@ -41,4 +41,5 @@ def increasing_root(
         return (count < most_steps) & jnp.any(last > tolerance * abs(x))
 
     width = 2 * (high - low)
-    return jax.lax.while_loop(unfinished, step, (jnp.array(0), start, low, high, width, width))[1]
+    state: tuple[Array, ...] = jnp.array(0), start, low, high, width, width
+    return jax.lax.while_loop(unfinished, step, state)[1]

@@ -60,7 +60,7 @@ def maximize_on_grid(
     def unfinished(state: tuple[Array, ...]) -> Array:
         return (state[0] < peaks) & (state[1].max() > -jnp.inf)
 
-    state = jnp.array(0), height, grid[values.argmax()], values.max()
+    state: tuple[Array, ...] = jnp.array(0), height, grid[values.argmax()], values.max()
     return jax.lax.while_loop(unfinished, refine_next, state)[2:]
 
 

@@ -87,7 +87,7 @@ def _contents(constant: Any) -> Any:
 def _operations(jaxpr: Jaxpr) -> tuple[Any, ...]:
     """What a jaxpr does, as nested tuples."""
     inputs = [*jaxpr.constvars, *jaxpr.invars]
-    numbers = {variable: i for i, variable in enumerate(inputs)}
+    numbers: dict[Any, int | tuple[int, int]] = {variable: i for i, variable in enumerate(inputs)}
 
     def named(atoms: Sequence[Any]) -> tuple[Any, ...]:
         return tuple(_contents(a.val) if isinstance(a, Literal) else numbers[a] for a in atoms)
@@ -96,9 +96,8 @@ def _operations(jaxpr: Jaxpr) -> tuple[Any, ...]:
     for equation in jaxpr.eqns:
         name, settings = equation.primitive.name, equation.params
         if name in ("custom_jvp_call", "custom_vjp_call"):
-            settings = {
-                "call_jaxpr": settings["call_jaxpr"]
-            }  # the rules are wrapped anew each time
+            # The rules are wrapped anew each time.
+            settings = {"call_jaxpr": settings["call_jaxpr"]}
         # JAX caches what it traces under jit, so there the same object means the same operations.
         described = [(k, v if name == "jit" else _setting(v)) for k, v in settings.items()]
         steps.append((equation.primitive, named(equation.invars), tuple(described)))

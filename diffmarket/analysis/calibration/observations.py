@@ -41,7 +41,9 @@ class Observations(NamedTuple):
     def predicted(self, response: Response) -> tuple[np.ndarray, np.ndarray]:
         """The model's values (rows, series) and their slopes (rows, series, free)."""
         values, slopes = (
-            np.stack([part[s.output][:, *s.entry] for s in self.series], axis=1)
+            np.stack(
+                [np.moveaxis(part[s.output], 0, len(s.entry))[s.entry] for s in self.series], axis=1
+            )
             for part in response
         )
         return values, slopes

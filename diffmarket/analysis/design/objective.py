@@ -30,7 +30,8 @@ class Output:
 
     def mean(self, response: Response, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The expectation, and its slopes in the cube's coordinates."""
-        value, slope = (part[self.outputs[0]][:, *self._entry].mean(axis=0) for part in response)
+        column: tuple[Any, ...] = (slice(None), *self._entry)
+        value, slope = (part[self.outputs[0]][column].mean(axis=0) for part in response)
         return np.ravel(value), slope.reshape(-1, len(x))
 
 

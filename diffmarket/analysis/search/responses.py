@@ -115,7 +115,7 @@ class Responses:
     def _alone(self, x: np.ndarray) -> PyTree:
         market = self.space.put(self.market, x)
         point, code, _, _ = judge(market, self.verify).candidate
-        if not is_answer(int(code)):
+        if not is_answer(np.asarray(code)):
             return None
         found = _jacobians(market, point, self.outputs, tuple(self.space.slots.values()))
         return jax.tree.map(lambda leaf: np.asarray(leaf)[..., None], found)

@@ -100,7 +100,7 @@ class Space:
         for name, value in self.by_address(self.values(x)).items():
             moved[slots[name].position][slots[name].entry] = value
         moved = jax.device_put(moved)
-        return layout.unflatten([moved.get(i, leaf) for i, leaf in enumerate(leaves)])
+        return jax.tree.unflatten(layout, [moved.get(i, leaf) for i, leaf in enumerate(leaves)])
 
     def _straight(self, values: np.ndarray) -> np.ndarray:
         return np.log(values, out=values.copy(), where=self._curved)

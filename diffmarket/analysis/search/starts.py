@@ -34,7 +34,7 @@ def starting_trials(evaluate: Evaluate, own: np.ndarray, count: int, scenarios: 
 
     common = draw()
     starts = _promising(lambda x: evaluate(x, common), own, count)
-    ends = _adam(evaluate, starts, draw) if starts else []
+    ends = list(_adam(evaluate, starts, draw)) if starts else []
     common = draw(4 * _MINIBATCH)
     ranked = sorted(filter(None, (evaluate(x, common) for x in ends)), key=lambda t: t.rank)
     # Rows that no minibatch held may have no answer at those points.

@@ -122,9 +122,11 @@ class _Solver:
             moved = {slot.position: np.array(leaves[slot.position]) for slot in columns}
             for slot, values in columns.items():
                 moved[slot.position][slot.entry] = values[index]
-            market = layout.unflatten([moved.get(i, leaf) for i, leaf in enumerate(leaves)])
+            market = jax.tree.unflatten(
+                layout, [moved.get(i, leaf) for i, leaf in enumerate(leaves)]
+            )
             candidate = solve.find(market).candidate
-            if int(candidate.code) == Code.UNVERIFIED:
+            if np.asarray(candidate.code) == Code.UNVERIFIED:
                 break
         return candidate.point
 

@@ -1,6 +1,7 @@
 """One chunk of a sweep, solved into arrays named like the dataset's variables."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -28,7 +29,8 @@ def solve_chunk(plan: Plan, chunk: int) -> dict[str, np.ndarray]:
         if variant := plan.variants[number]:
             chosen = np.flatnonzero(numbers == number)
             for name, part in _solve(variant, [x[chosen] for x in values], len(chosen), 1).items():
-                arrays[name][(*map(slice, part.shape[:-1]), chosen)] = part
+                place: tuple[Any, ...] = (*map(slice, part.shape[:-1]), chosen)
+                arrays[name][place] = part
     return arrays
 
 

@@ -57,7 +57,8 @@ def run_on_cluster(
     if not chunks:
         return
     task, name = _portable_task(), f"diffmarket-{uuid.uuid4().hex}"
-    waiting, length, running, ended = deque(chunks), 1, set(), as_completed(loop=client.loop)
+    waiting, length, ended = deque(chunks), 1, as_completed(loop=client.loop)
+    running: set[Any] = set()
     shipped = _ship(client, work, name)
     try:
         while waiting or running:

@@ -26,13 +26,13 @@ def as_dataset(plan: Plan, arrays: Mapping[str, Any]) -> xr.Dataset:
             values, attrs = _uniform(column.values), {"units": column.unit}
             coords[column.name] = xr.Variable(dims[column.along], values, attrs, fastpath=True)
     coords |= {dim: coordinate(dim, axis) for dim, axis in plan.axes.items()}
-    attrs = {
+    about = {
         "market": plan.market.study_name,
         "sweep_dims": json.dumps(dims),
         "diffmarket_version": version("diffmarket"),
         "format_version": FORMAT_VERSION,
     }
-    return xr.Dataset(variables, coords, attrs)
+    return xr.Dataset(variables, coords, about)
 
 
 def _uniform(values: np.ndarray) -> np.ndarray:

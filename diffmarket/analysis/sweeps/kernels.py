@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from diffmarket.analysis.jacobians import outputs_and_jacobians
@@ -23,8 +24,8 @@ from diffmarket.solvers.compiling import FAST, tuned
 class Swept(NamedTuple):
     """The swept part of a leaf: each entry's row in `values`, or -1 if it keeps its own value."""
 
-    row: Int[Array, "..."]
-    values: Float[Array, "rows capacity"]
+    row: Int[Array | np.ndarray, "..."]
+    values: Float[Array | np.ndarray, "rows capacity"]
 
 
 class Batch(NamedTuple):
@@ -174,7 +175,9 @@ def _swept_leaves(batch: Batch, start: Array, lanes: int) -> dict[int, Array]:
 def _with_lanes(batch: Batch, start: Array, lanes: int) -> Market:
     leaves, layout = jax.tree.flatten(batch.market)
     moved = _swept_leaves(batch, start, lanes)
-    return layout.unflatten([moved.get(i, leaf[..., None]) for i, leaf in enumerate(leaves)])
+    return jax.tree.unflatten(
+        layout, [moved.get(i, leaf[..., None]) for i, leaf in enumerate(leaves)]
+    )
 
 
 def _each(
@@ -184,7 +187,9 @@ def _each(
     leaves, layout = jax.tree.flatten(batch.market)
 
     def one(moved: dict[int, Array], _: Array, *more: PyTree) -> PyTree:
-        return function(layout.unflatten([moved.get(i, x) for i, x in enumerate(leaves)]), *more)
+        return function(
+            jax.tree.unflatten(layout, [moved.get(i, x) for i, x in enumerate(leaves)]), *more
+        )
 
     arguments = (_swept_leaves(batch, start, lanes), jnp.zeros(lanes), *more)
     if lanes == 1:

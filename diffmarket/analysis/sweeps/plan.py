@@ -79,7 +79,8 @@ class Plan:
                 raise unknown("output", name, known)
         #: One for each setting of the counts and choices; None where that setting is invalid.
         self.variants = [
-            market and self._variant(market, slots, wanted, _names(wrt)) for market in markets
+            None if market is None else self._variant(market, slots, wanted, _names(wrt))
+            for market in markets
         ]
         #: Each variable but `status`, and the labels of the dimensions that they add.
         self.variables: dict[str, Quantity] = {"regret": Quantity("", (), "largest relative gain")}

@@ -165,7 +165,8 @@ class Game(Market):
 
     def payoff_curves(self, bids: Array) -> Sequence[PayoffCurve]:
         problem, x = self._problem(), jnp.ravel(bids)
-        choices = np.linspace(*np.asarray(problem.box.window(x, 1.0)), 201).T
+        low, high = np.asarray(problem.box.window(x, 1.0))
+        choices = np.linspace(low, high, 201).T
         along = jax.jit(jax.vmap(lambda k, c: problem.payoffs(x.at[k].set(c)), (None, 0)))
         curves = []
         for k, (player, variable) in enumerate(np.ndindex(problem.players, problem.variables)):
@@ -201,7 +202,7 @@ class Game(Market):
         leaves, layout = jax.tree.flatten(self)
         axes = [-1 if leaf.shape[-1] > 1 else None for leaf in leaves]
         leaves = [leaf if axis else leaf[..., 0] for leaf, axis in zip(leaves, axes, strict=True)]
-        each = jax.vmap(lambda own, x: function(layout.unflatten(own), x), (axes, -1), -1)
+        each = jax.vmap(lambda own, x: function(jax.tree.unflatten(layout, own), x), (axes, -1), -1)
         return each(leaves, argument)
 
     def _players(self) -> tuple[str, ...]:

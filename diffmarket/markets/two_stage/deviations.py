@@ -108,9 +108,9 @@ def _replies(side: _Side, scale: Array, enough: float) -> tuple[Array, Array, Ar
 def payoff_curves(market: Setting, bids: Group, foresight: str) -> list[PayoffCurve]:
     """The payoffs of each side's first few strategic players, in the first stage they bid in."""
     return [
-        PayoffCurve(player, side.label, *map(np.asarray, curve), float(chosen[0]))
+        PayoffCurve(player, side.label, tried, payoffs, float(chosen[0]))
         for side in _curves(market, bids, foresight)
-        for player, *curve, chosen in zip(
+        for player, tried, payoffs, chosen in zip(
             side.players, *map(np.asarray, (side.bids, side.payoffs, side.chosen)), strict=False
         )
     ]

@@ -48,8 +48,8 @@ def trade(market: Setting, point: PyTree) -> Trades:
         virtual = -market.virtual_bidders * spread / (push - relief)
     else:
         purchases, virtual = market.demand * (bought / demand), jnp.zeros_like(price)
-    first = market.slope_day_ahead * (price + spread) - sold
-    second = market.slope_real_time * price - added
+    first = market.operator_slopes[0] * (price + spread) - sold
+    second = market.operator_slopes[1] * price - added
     return Trades(
         *(price + spread, price, sold, added, purchases, virtual, demand - bought),
         bid_day_ahead=None if market.mitigation == "day-ahead" else first,
@@ -108,10 +108,10 @@ def _load_effects(market: Setting) -> tuple[Any, Any]:
     """How the day-ahead and the real-time price move when a load buys one more unit day-ahead."""
     markup, steepness = _real_time_slopes(market)
     mitigated = market.mitigation == "day-ahead"
-    slopes = 1 / market.estimated_cost if mitigated else market.slope_day_ahead + 0 * market.cost
+    slopes = 1 / market.estimated_cost if mitigated else market.operator_slopes[0] + 0 * market.cost
     push = 1 / slopes.sum(0)
     if market.mitigation == "real-time":
         return push, 0.0
     if not market.strategic_firms:
-        return push, -1 / (market.firms * market.slope_real_time)  # type: ignore[operator]
+        return push, -1 / (market.firms * market.operator_slopes[1])
     return push, -markup * push * (slopes / steepness).sum(0) / (1 / steepness).sum(0)

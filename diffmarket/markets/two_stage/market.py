@@ -146,7 +146,8 @@ class TwoStage(Setting):
         return found._replace(point=jax.tree.map(lambda x, old: x + 0 * old, found.point, point))
 
     def settle(self, point: PyTree) -> Settlement:
-        trades, jump = self._trade(point), False
+        trades = self._trade(point)
+        jump: Array | bool = False
         if self._is_slope_game and not existence.ruled_out(self):
             jump = slope.is_entering(self, point)
         notes = {_CONCEPTS[self.concept]: True}
@@ -190,11 +191,14 @@ class TwoStage(Setting):
         required = [name for name in names if name != "virtual" or self.virtual_bidders]
         given = inputs.table("bids", bids, required, optional=["virtual"])
         firms = self.firms, self._firm_names
-        sizes = {"load": (len(self.demand), self._load_names), "virtual": (self.virtual_bidders,)}
+        sizes = {
+            "load": (len(self.demand), self._load_names),
+            "virtual": (self.virtual_bidders, None),
+        }
         read = {}
         for name in names:
-            size, *labels = sizes.get(name, firms)
-            value = inputs.per_participant(f"bids.{name}", given.get(name, 0.0), size, *labels)
+            size, labels = sizes.get(name, firms)
+            value = inputs.per_participant(f"bids.{name}", given.get(name, 0.0), size, labels)
             read[name] = jnp.broadcast_to(value, (size,))
         for name, slopes in self._slopes(read).items():
             if not inputs.is_traced(slopes) and (slopes < 0).any():

@@ -55,6 +55,13 @@ class Setting(Market):
         """The MW that all firms together supply per $/MWh at their true costs."""
         return (1 / self.cost).sum(0)
 
+    @property
+    def operator_slopes(self) -> tuple[Array, Array]:
+        """The slopes of intercept bids, day-ahead and in real time."""
+        assert self.slope_day_ahead is not None
+        assert self.slope_real_time is not None
+        return self.slope_day_ahead, self.slope_real_time
+
     def charge(self, shortfall: Array) -> Array:
         """What both sides pay on each real-time unit."""
         return self.spot_charge * shortfall / 2

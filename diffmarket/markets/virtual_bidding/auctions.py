@@ -171,7 +171,7 @@ class Auctions(eqx.Module):
             whole = self.programs(schedule, regime.above)
             limits = whole.row_lower[:, 0], whole.row_upper[:, 0]
             parts = [jnp.broadcast_to(part, regime.above.shape)[:, which] for part in whole[:4]]
-            some = dispatch.Program(*parts, whole.matrix, whole.offset[:, which], *limits)
+            some = dispatch.Program._make([*parts, whole.matrix, whole.offset[:, which], *limits])
             active = jax.tree.map(lambda part: part[:, which], regime.active)
             return jax.vmap(dispatch.evaluate, (axes, 1), 1)(some, active)
 

@@ -56,7 +56,7 @@ class Cleared(NamedTuple):
 
 
 class _Round(NamedTuple):
-    count: Int[Array, ""]
+    rounds: Int[Array, ""]
     cleared: Cleared
     stack: Stack
     schedule: Float[Array, "segments 1"]
@@ -126,7 +126,7 @@ def _check(auctions: Auctions, state: _Round) -> _Round:
             ((regime.active.row_side != 0).sum(axis=0) == 1) | jnp.isnan(regime.active.dual[0])
         )
         regime = jax.lax.cond(
-            (state.count == 0) & plain.any(),
+            (state.rounds == 0) & plain.any(),
             lambda: either(plain, guesses.merit_order(auctions, schedule), regime),
             lambda: regime,
         )
@@ -143,7 +143,7 @@ def _check(auctions: Auctions, state: _Round) -> _Round:
 
     # One round of guesses costs about as much as searching one scenario in thirty.
     hopeful = wrong & stack.regular
-    again = (state.count < _MOST_GUESSES) & (hopeful.sum() > 1 + len(wrong) // 30)
+    again = (state.rounds < _MOST_GUESSES) & (hopeful.sum() > 1 + len(wrong) // 30)
     guess = jax.lax.cond(
         again,
         lambda: either(hopeful, guesses.following_prices(auctions, regime, flow, slacks), regime),
@@ -154,7 +154,7 @@ def _check(auctions: Auctions, state: _Round) -> _Round:
         auction=disproved.argmax().astype(jnp.int32), outcome=jnp.int32(dispatch.STALLED)
     )
     return state._replace(
-        count=state.count + 1,
+        rounds=state.rounds + 1,
         cleared=Cleared(guess, flow, either(disproved.any(), stalled, failure)),
         stack=stack,
         waiting=wrong & ~again,

@@ -82,7 +82,7 @@ def regret_scale(auctions: Auctions, payoff: Array, traders: int) -> Array:
 
 
 class _Play(NamedTuple):
-    count: Int[Array, ""]
+    replies: Int[Array, ""]
     searches: Int[Array, ""]
     position: Float[Array, " instruments"]
     start: Float[Array, " instruments"]
@@ -105,13 +105,14 @@ def cournot(trader: Trader, traders: int, width: int, tolerance: float) -> Rest:
 
     def play(state: _Play) -> _Play:
         others = state.position * (1 - 1 / traders)
-        roomy = ~state.settled & (state.count < _ROOMY_REPLIES)
+        roomy = ~state.settled & (state.replies < _ROOMY_REPLIES)
         bounds = either(roomy, (low, high), (others + low / traders, others + high / traders))
         reply = trader.best_reply(others, bounds, state.start, state.memory, width, state.settled)
         peak = reply.found.peak
-        baseline = either(state.count == 0, reply.found.first.cleared, state.rest.baseline)
+        baseline = either(state.replies == 0, reply.found.first.cleared, state.rest.baseline)
         local, move = _rest(trader, reply, baseline, traders), peak.point - state.position
         # Where the bid is not unique, a reply may drift without changing anything.
+        assert local.freedom is not None
         moved = abs(move - local.freedom @ move).max()
         settles = ~state.settled & (moved <= 1e-4 * trader.resolution.length)
 
@@ -132,7 +133,7 @@ def cournot(trader: Trader, traders: int, width: int, tolerance: float) -> Rest:
         # The reply is known to be feasible, and Newton's step is not.
         start = jnp.where(jnp.isfinite(peak.value), peak.point + inward, others)
         return _Play(
-            count=state.count + 1,
+            replies=state.replies + 1,
             searches=searches,
             position=jnp.where(jnp.isfinite(peak.value), position, others),
             start=start,
@@ -151,7 +152,7 @@ def cournot(trader: Trader, traders: int, width: int, tolerance: float) -> Rest:
     count, rest = jnp.int32(0), rest._replace(skipped=memory.skipped)
     state = _Play(count, count, zero, zero, nothing + jnp.inf, no, no, memory, rest)
     return jax.lax.while_loop(
-        lambda state: ~state.done & (state.settled | (state.count < _MOST_REPLIES)), play, state
+        lambda state: ~state.done & (state.settled | (state.replies < _MOST_REPLIES)), play, state
     ).rest
 
 

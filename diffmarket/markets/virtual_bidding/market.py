@@ -157,8 +157,8 @@ class VirtualBidding(Study):
         curves = _payoff_curves(self, jnp.asarray(bids), shown)
         labels, player = self._instruments.labels, replies.player(self.virtual_bidders)
         return [
-            PayoffCurve(player, f"MW at {labels[i]}", *map(np.asarray, curve), chosen)
-            for i, *curve in zip(shown, *curves, strict=True)
+            PayoffCurve(player, f"MW at {labels[i]}", tried, payoffs, chosen)
+            for i, tried, payoffs in zip(shown, *map(np.asarray, curves), strict=True)
             for chosen in [float(bids[i]) / self.virtual_bidders]
         ]
 
@@ -171,7 +171,8 @@ class VirtualBidding(Study):
         bids = np.tile(np.asarray(self.fixed_bid), (max(size, self.chunk_size()), 1))
         for slot, values in columns.items():
             whole = not slot.entry
-            bids[(slice(size), *slot.entry)] = values.reshape(size, -1) if whole else values
+            place: tuple[Any, ...] = (slice(size), *slot.entry)
+            bids[place] = values.reshape(size, -1) if whole else values
         found = _fixed_bids(self, bids, size, request.outputs)
         code, outputs = jax.tree.map(lambda x: np.moveaxis(np.asarray(x)[:size], 0, -1), found)
         solved = code == Code.UNVERIFIED

@@ -61,7 +61,8 @@ def maximize_on_grid(
         return (state[0] < peaks) & (state[1].max() > -jnp.inf)
 
     state: tuple[Array, ...] = jnp.array(0), height, grid[values.argmax()], values.max()
-    return jax.lax.while_loop(unfinished, refine_next, state)[2:]
+    *_, place, best = jax.lax.while_loop(unfinished, refine_next, state)
+    return place, best
 
 
 def maximize_quadratic(

@@ -13,6 +13,8 @@ from diffmarket.engine.parameters import output_entry
 
 GOOD, BAD = [0, 2, 3], 1
 
+pytestmark = pytest.mark.slow
+
 
 def values_of(specimen):
     low, high = specimen.span

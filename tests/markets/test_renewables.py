@@ -121,11 +121,20 @@ def test_each_bid_exponent_has_an_equilibrium_of_its_own(exponent, commitment):
     np.testing.assert_allclose(result.commitment, commitment, atol=0.005)
 
 
-def test_demand_too_narrow_for_the_nodes_gets_a_note():
+def test_demand_too_narrow_for_the_nodes_gets_a_note_and_then_no_answer():
+    wide = market("renewables-competitive")
     for std, noted in (30, False), (3, True):
-        result = dm.solve(market("renewables-competitive", demand=normal(100, std)), verify=False)
+        result = dm.solve(wide.replace({"demand.std": std}), verify=False)
         assert result.status == "unverified"
         assert any("capacity_nodes" in note for note in result.notes) == noted
+    result = dm.solve(wide.replace({"demand.std": 2}), verify=False)
+    assert result.status == "not-converged"
+    assert "30 standard deviations" in result.message
+
+
+def test_a_market_with_narrow_demand_takes_more_nodes():
+    built = [market("renewables-competitive", demand=normal(100, std)) for std in (5, 3, 2, 0.1)]
+    assert [one.capacity_nodes for one in built] == [12, 24, 40, 64]
 
 
 @slow

@@ -109,6 +109,7 @@ def test_a_root_at_which_a_load_gains_is_not_solved():
     assert false.deviation.player in false.message
 
 
+@pytest.mark.slow
 def test_a_dear_firm_may_sell_nothing_day_ahead():
     study = {"cost": [0.1, 0.11, 0.12, 0.13, 30.0], "demand": DEMAND, "spot_charge": 0.5}
     result = dm.solve(dm.TwoStage(**study | {"demand": [TOTAL]}))
@@ -138,6 +139,7 @@ def test_a_mirror_equilibrium_is_labelled_and_is_not_subgame_perfect():
     ],
     ids=["slope", "uniform", "intercept", "day-ahead", "real-time"],
 )
+@pytest.mark.slow
 def test_best_responses_away_from_equilibrium_match_brute_force(study):
     market, rng = dm.TwoStage(**study), np.random.default_rng(0)
     bids = dm.solve(market).bids
@@ -157,6 +159,7 @@ def test_best_responses_away_from_equilibrium_match_brute_force(study):
         INTERCEPT | {"strategic": "generators", "mitigation": "real-time", "cost_error": 0.02},
     ],
 )
+@pytest.mark.slow
 def test_settings_with_one_strategic_side_pass_brute_force(study):
     result = dm.solve(dm.TwoStage(**study))
     assert result.status == "solved"

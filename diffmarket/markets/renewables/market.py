@@ -38,7 +38,7 @@ from diffmarket.markets.renewables.demand import Demand
 from diffmarket.markets.renewables.model import Model
 from diffmarket.solvers.cubature import Cubature
 
-_NODES, _SAMPLES = 12, 512
+_SAMPLES = 512
 
 
 class Renewables(Market):
@@ -56,12 +56,18 @@ class Renewables(Market):
         bid_exponent: α in a supplier's day-ahead bid c p^α.
         day_ahead: `{"price": ..., "commitment": [...], "load": ...}`, to solve real time only.
         net_demand: where to report the real-time curve; needs fixed capacities.
-        capacity_nodes: Gauss nodes a panel, for up to three uniform capacities.
+        capacity_nodes: Gauss nodes a panel, for up to three uniform capacities. By default there
+            are 12, or more if demand is narrow beside the range of capacities.
         capacity_samples: Sobol points a stratum, for more; if given, they serve for any number.
     """
 
     study_name = "renewables"
-    reasons = ("No start led to a point where the first-order conditions of alike players hold.",)
+    reasons = (
+        "No start led to a point where the first-order conditions of alike players hold.",
+        "The range of capacities is {0:.0f} standard deviations of demand, more than twice "
+        "capacity_nodes, so the expectations would be too rough to trust. Raise capacity_nodes, or "
+        "give capacity_samples.",
+    )
     tolerance = 1e-6
 
     conventional_slope: Array
@@ -93,7 +99,7 @@ class Renewables(Market):
         bid_exponent: Any = 1.0,
         day_ahead: Any = None,
         net_demand: Any = None,
-        capacity_nodes: int = _NODES,
+        capacity_nodes: int | None = None,
         capacity_samples: int | None = None,
     ) -> None:
         self.conventional_slope = inputs.numbers("conventional_slope", conventional_slope, 0)
@@ -108,9 +114,6 @@ class Renewables(Market):
         self.virtual_slope = inputs.numbers("virtual_slope", virtual_slope, 0)
         self.bid_exponent = inputs.numbers("bid_exponent", bid_exponent, 0)
         self.renewable_suppliers = count = reading.read_suppliers(renewable_suppliers, capacity)
-        self.capacity_nodes = inputs.count(
-            "capacity_nodes", capacity_nodes, least=2, most=64 if count < 3 else 16
-        )
         self.capacity_samples = (
             None if capacity_samples is None else reading.read_samples(capacity_samples)
         )
@@ -121,6 +124,7 @@ class Renewables(Market):
         if day_ahead is not None:
             day_ahead, names = reading.read_day_ahead(day_ahead, count, names)
         self.capacity, self.day_ahead, self._names = capacity, day_ahead, names
+        self.capacity_nodes = reading.read_nodes(capacity_nodes, count, self.demand, capacity)
         if self._is_fixed and day_ahead is None:
             raise InputError(
                 "fixed capacities need day_ahead: the day-ahead game takes uniform ones, because "
@@ -222,7 +226,9 @@ class Renewables(Market):
             return Candidate(jnp.zeros(()), Code.UNVERIFIED)
         if self.renewable_suppliers:
             point, found = equilibrium.find(self._model)
-            return Candidate(point, _code(found), jnp.where(found, 0, 1))
+            resolved, span = self._is_resolved, self._model.width / self.demand.std
+            reason = jnp.where(resolved, jnp.where(found, 0, 1), 2)
+            return Candidate(point, _code(found & resolved), reason, (span,))
         return Candidate(*_with_code(conventional_only.find(self._model)))
 
     def settle(self, point: Any) -> Settlement:
@@ -285,13 +291,20 @@ class Renewables(Market):
             return Candidate(point, Code.UNVERIFIED)
         solver = equilibrium if self.renewable_suppliers else conventional_only
         point, converged = solver.refine(self._model, point)
-        return Candidate(point, _code(converged))
+        return Candidate(point, _code(converged & self._is_resolved))
 
     # The parts that the steps above share.
 
     @property
     def _is_fixed(self) -> bool:
         return self.capacity is not None and self.capacity.distribution == "fixed"
+
+    @property
+    def _is_resolved(self) -> Array | bool:
+        """Demand smooths the integrand over one standard deviation, which the nodes must see."""
+        if self._cubature is None or self._cubature.sampled:
+            return True
+        return self._model.width <= 2 * self.capacity_nodes * self.demand.std
 
     @property
     def _is_convex(self) -> bool:

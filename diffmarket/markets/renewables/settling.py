@@ -101,7 +101,6 @@ def _accuracy_notes(model: Model) -> dict[str, Any]:
         return {}
     if model.cubature.sampled:
         return {_SAMPLED: True}
-    # Demand smooths the integrand over one standard deviation, which the nodes must resolve.
     return {_COARSE: model.width > model.cubature.size * model.demand.std}
 
 

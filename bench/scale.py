@@ -1,8 +1,8 @@
 """Large sweeps: memory at ten million points, a page of one million, and a second core's gain.
 
-    python -m bench.scale [memory] [page] [threads] [workers]
+    python -m bench.scale [memory] [page] [threads] [workers] [verified]
 
-`threads` and `workers` read the wall clock, so they need Linux and two idle cores.
+All but `memory` read the wall clock, so they need Linux and two idle cores.
 """
 
 import os
@@ -25,9 +25,9 @@ MARKET = dm.read_study("flexible").market
 REPEATS = 3
 
 
-def sweep(rows, columns, **options):
+def sweep(rows, columns, verify=False, **options):
     axes = {"wind.mean": np.linspace(250, 750, rows), "subsidy": np.linspace(0, 50, columns)}
-    return dm.sweep(MARKET, axes, verify=False, **options)
+    return dm.sweep(MARKET, axes, verify=verify, **options)
 
 
 def memory(folder):
@@ -53,26 +53,36 @@ def threads(folder):
     times = []
     for count in 1, 2:
         pin(harness.CORES[:count])
-        times.append(timed(folder))
+        times.append(timed(folder, False))
     pin(harness.CORES)
-    compare("cores, no cluster", *times)
+    compare("cores, no cluster, no search", *times)
 
 
-def workers(folder):
+def workers(folder, verify=False):
     from distributed import Client, LocalCluster
 
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    # Even without a dashboard the scheduler serves HTTP, by default on every interface.
-    options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
     times = []
-    with LocalCluster(n_workers=0, **options) as cluster, Client(cluster) as client:
-        for count in 1, 2:
-            cluster.scale(count)
-            client.wait_for_workers(count)
-            for worker, core in zip(client.nthreads(), harness.CORES, strict=False):
-                client.run(pin, [core], workers=[worker])
-            times.append(timed(folder, client=client))
-    compare("workers, a core each", *times)
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+        client.wait_for_workers(2)
+        addresses = list(client.nthreads())
+        for worker, core in zip(addresses, harness.CORES, strict=False):
+            client.run(pin, [core], workers=[worker])
+        client.gather([client.submit(warm, verify, workers=[w], pure=False) for w in addresses])
+        times.append(timed(folder, verify, client=client))
+        cluster.scale(1)
+        while len(client.nthreads()) > 1:
+            time.sleep(0.1)
+        times.append(timed(folder, verify, client=client))
+    compare(f"workers, a core each, {'with the' if verify else 'no'} search", *times[::-1])
+
+
+def verified(folder):
+    workers(folder, verify=True)
+
+
+def warm(verify):
+    sweep(8, 1024, verify, outputs=["welfare"])
 
 
 def pin(cores):
@@ -81,23 +91,24 @@ def pin(cores):
         os.sched_setaffinity(int(thread), cores)
 
 
-def timed(folder, **options):
-    """The best time for eight million points, once compiled, and a sample of the answer."""
-    sweep(500, 4000, outputs=["welfare"], **options)
-    times = []
-    for _ in range(REPEATS):
+def timed(folder, verify, **options):
+    """The best time once compiled, the number of points, and a sample of the answer."""
+    if not options:
+        warm(verify)
+    shape, times = (512, 1024) if verify else (2000, 4000), []
+    for _ in range(1 if verify else REPEATS):
         with tempfile.TemporaryDirectory(dir=folder) as own:
             start = time.perf_counter()
-            results = sweep(2000, 4000, outputs=["welfare"], out=Path(own, "a.zarr"), **options)
+            results = sweep(*shape, verify, outputs=["welfare"], out=Path(own, "a.zarr"), **options)
             times.append(time.perf_counter() - start)
             sample = results.isel(subsidy=slice(None, None, 100)).load()
-    return min(times), sample
+    return min(times), results.status.size, sample
 
 
 def compare(what, one, two):
-    xr.testing.assert_identical(one[1], two[1])
-    row = [what, f"{one[0]:.2f} s", f"{two[0]:.2f} s", f"{one[0] / two[0]:.2f}×"]
-    harness.print_table(["8,000,000 points on", "one", "two", "gain"], [row])
+    xr.testing.assert_identical(one[2], two[2])
+    row = [what, f"{one[1]:,}", f"{one[0]:.2f} s", f"{two[0]:.2f} s", f"{one[0] / two[0]:.2f}×"]
+    harness.print_table(["on", "points", "one", "two", "gain"], [row])
 
 
 if __name__ == "__main__":

@@ -159,13 +159,13 @@ def one_bus(data, options):
     }
     needs = {name: int(np.median(counts)) for name, counts in runs.items()}
     print("Median evaluations over five seeds, at most 200:", needs, "\n")
-    name = min(needs, key=needs.get)
-    seed = runs[name].index(needs[name])
-    theirs, (_, _, count) = harness.seconds(
-        lambda: search(name, profit, box, seed, 200, target, True)
-    )
-    times = f"{own:.3f} s", f"{compiling:.0f} s", f"{name}, {count} bids, {theirs:.1f} s"
-    rows.append([90, f"{result.trader_profit:.2f}", *times, f"{theirs / own:.0f}×"])
+    for name in sorted(needs, key=needs.get):
+        seed = runs[name].index(needs[name])
+        theirs, (_, _, count) = harness.seconds(
+            lambda name=name, seed=seed: search(name, profit, box, seed, 200, target, True)
+        )
+        times = f"{own:.3f} s", f"{compiling:.0f} s", f"{name}, {count} bids, {theirs:.1f} s"
+        rows.append([90, f"{result.trader_profit:.2f}", *times, f"{theirs / own:.0f}×"])
     if options.large:
         larger = new_england(data, 10).market(bid_buses=[6], bid_limit=600)
         own, compiling, result = harness.warm(lambda: dm.solve(larger), repeats=1)

@@ -5,7 +5,6 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from scipy.cluster.hierarchy import DisjointSet
 
 from diffmarket.errors import InputError
 from diffmarket.grid.case_tables import CaseTable
@@ -112,6 +111,9 @@ def _loops(
     branch: CaseTable, start: np.ndarray, end: np.ndarray, tie: np.ndarray, shift: np.ndarray
 ) -> np.ndarray:
     """Ties whose ends other ties already join. No law fixes their flow, so it is chosen."""
+    # Imported here, because it adds a tenth to the time that every command takes to start.
+    from scipy.cluster.hierarchy import DisjointSet
+
     joined = DisjointSet(np.concatenate([start[tie], end[tie]]).tolist())
     loops = [row for row in np.flatnonzero(tie) if not joined.merge(start[row], end[row])]
     looped = {joined[start[row]] for row in loops}

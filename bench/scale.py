@@ -113,7 +113,7 @@ def compare(what, one, two):
 
 if __name__ == "__main__":
     harness.print_machine()
-    for part in memory, page, threads, workers:
+    for part in memory, page, threads, workers, verified:
         if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             with tempfile.TemporaryDirectory() as scratch:
                 part(Path(scratch))

@@ -83,7 +83,8 @@ def error(study, result):
             return np.inf
     else:
         fixed = study["capacity"].get("values")
-        rule = search.FINE if fixed is None else {"capacities": fixed[:, None], "chords": 400}
+        given = fixed is not None
+        rule = {"capacities": fixed[:, None], "chords": 400} if given else search.fine(study)
         expected = oracle.payoffs(study, price, np.asarray(result.commitment), load, **rule)
     real_time, payment, profit = expected
     money = max(abs(result.payment - payment), abs(result.profit - profit).max(initial=0))

@@ -5,8 +5,14 @@ from scipy.optimize import least_squares, minimize_scalar
 
 from bench.baselines import renewables_oracle as oracle
 
-#: Rules for the oracle: to scan with, and to measure what the scan found.
-ROUGH, FINE = {"nodes": 6, "chords": 3}, {"nodes": 32, "chords": 16}
+#: The oracle's rule to scan with.
+ROUGH = {"nodes": 6, "chords": 3}
+
+
+def fine(study):
+    """The rule to measure with: three nodes for each standard deviation of demand, or 32."""
+    width = study["capacity"]["high"] - study["capacity"]["low"]
+    return {"nodes": int(np.clip(3 * width / study["demand"]["std"], 32, 192)), "chords": 16}
 
 
 def peaks(value, grid, values):
@@ -68,7 +74,7 @@ def regret(study, price, commitment, load):
         now = values[grid == price][0]
         for peak in peaks(value, grid, values):
             if value(peak) > now + (1e-6 if near[0] < peak < near[-1] else -1e-3) * payment:
-                gain = max(gain, value(peak, FINE) - value(price, FINE))
+                gain = max(gain, value(peak, fine(study)) - value(price, fine(study)))
     return gain / payment
 
 

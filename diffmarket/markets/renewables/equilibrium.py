@@ -25,7 +25,12 @@ _DIFFERENCE = 1e-7
 _MOST_STEPS, _MOST_WARM_STEPS = 30, 12
 # Conventional supply as a share of the demand that renewables leave (if negative, the price as a
 # share of p0), and the commitment as a share of mean capacity. The last start is the idle market.
-_STARTS = np.array([(0.6, 0.3), (0.15, 0.05), (-0.7, 0.6), (1.0, 1.2), (-0.25, 1.2), (0.0, 0.0)])
+_STARTS = np.array(
+    [
+        *[(0.6, 0.3), (0.15, 0.05), (-0.7, 0.6), (1.0, 1.2), (-0.25, 1.2)],
+        *[(-0.5, 0.9), (-0.9, 0.95), (-0.1, 0.8), (0.0, 0.0)],
+    ]
+)
 
 
 class Point(NamedTuple):

@@ -28,7 +28,7 @@ def read_demand(value: Any) -> Group:
 
 
 def read_nodes(value: Any, suppliers: int, demand: Group, capacity: Group | None) -> int:
-    """By default, a node for each standard deviation of demand in the range of capacities."""
+    """By default, two nodes for each standard deviation of demand in the range of capacities."""
     choices = (12, 24, 40, 64) if suppliers < 3 else (12, 16)
     if value is not None:
         return inputs.count("capacity_nodes", value, least=2, most=choices[-1])
@@ -37,7 +37,7 @@ def read_nodes(value: Any, suppliers: int, demand: Group, capacity: Group | None
     if inputs.is_traced((capacity, demand.std)):
         return choices[0]
     width = float(capacity.high) - float(capacity.low)
-    return next((n for n in choices if width <= n * float(demand.std)), choices[-1])
+    return next((n for n in choices if 2 * width <= n * float(demand.std)), choices[-1])
 
 
 def read_traders(value: Any) -> int | str:

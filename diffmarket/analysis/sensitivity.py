@@ -95,8 +95,7 @@ class _Probe:
         centre = self._at(0 * self.scale)
         # Unequal steps, so that no kink runs along the direction of the probe.
         step = _STEP * self.scale * np.random.default_rng(0).uniform(0.5, 1, len(self.scale))
-        near = [self._at(step), self._at(-step)]
-        if not any(self._differs(side, centre, 100 * _NOISE).any() for side in near):
+        if not any(self._differs(self._at(side), centre, 100).any() for side in (step, -step)):
             return centre.jacobian, np.zeros(centre.jacobian.shape, bool)
         jacobian, kinks = self._one_sided(centre, step)
         columns = np.flatnonzero(kinks.any(axis=0))
@@ -112,19 +111,21 @@ class _Probe:
         for towards in (-step, step):
             near, far = self._at(towards), self._at(2 * towards)
             limit = _Local(*(2 * a - b for a, b in zip(near, far, strict=True)))
-            kinks |= self._differs(limit, centre, _NOISE, moved=False)
+            kinks |= self._differs(limit, centre)
             reached = abs(limit.value - centre.value) <= 10 * _NOISE * self.size
             sided = np.where(reached[:, None] & ~np.isnan(limit.jacobian), limit.jacobian, sided)
         return np.where(kinks, sided, centre.jacobian), kinks
 
-    def _differs(
-        self, side: _Local, centre: _Local, noise: float, moved: bool = True
-    ) -> np.ndarray:
-        """Entries whose slope or value is not the centre's. A side without an answer has none."""
-        slope = abs(side.jacobian - centre.jacobian)
-        bound = noise * (abs(centre.jacobian) + self.size / self.scale)
-        gap = abs(side.value - centre.value) > (1 if moved else 10) * noise * self.size
-        return (slope > bound) | gap[:, None]
+    def _differs(self, side: _Local, centre: _Local, drift: float = 0.0) -> np.ndarray:
+        """Entries whose slope or value is not the centre's. A side without an answer has none.
+
+        `drift` allows for the elasticity of a smooth output, where `side` is a step away.
+        """
+        slope = abs(centre.jacobian)
+        own = slope + abs(centre.value)[:, None] / self.scale
+        bound = _NOISE * (slope + self.size / self.scale + drift * own)
+        gap = abs(side.value - centre.value) > max(drift, 10) * _NOISE * self.size
+        return (abs(side.jacobian - centre.jacobian) > bound) | gap[:, None]
 
     def _at(self, change: np.ndarray) -> _Local:
         leaves, layout = jax.tree.flatten(self.market)

@@ -84,8 +84,8 @@ def test_clearing_at_a_known_bid():
     assert_outputs(found.to_dict()["outputs"], CASES["two-bus-fixed-bid"])
 
 
-def exact_prices(load, schedule=None):
-    """Prices and outputs on the 88 MW line. Marginal costs are g and 2.5 g, and k is 2."""
+def exact_prices(load, schedule=None, limit=88):
+    """Prices and outputs of the two buses. Marginal costs are g and 2.5 g, and k is 2."""
     total = sum(load)
     first, second = schedule or (total, total)
 
@@ -99,15 +99,15 @@ def exact_prices(load, schedule=None):
         for a in (0, 1)
         for b in (0, 1)
     ]
-    y = min(next(y for y in meetings if len(set(marginal(y))) == 1), load[0] + 88)
+    y = min(next(y for y in meetings if len(set(marginal(y))) == 1), load[0] + limit)
     return np.array(marginal(y)), (y, total - y)
 
 
-def exact_accounts(bid):
+def exact_accounts(bid, limit=88):
     """The trader's expected profit and what consumers pay, in rational arithmetic."""
-    ahead, schedule = exact_prices(200 - bid)
+    ahead, schedule = exact_prices(200 - bid, limit=limit)
     shifts = SHIFTS.astype(object)
-    later = np.array([exact_prices(200 + shift, schedule)[0] for shift in shifts])
+    later = np.array([exact_prices(200 + shift, schedule, limit)[0] for shift in shifts])
     return (ahead - later).sum(axis=0) @ bid / 25, 200 * ahead.sum() + (later * shifts).sum() / 25
 
 
@@ -142,6 +142,23 @@ def test_an_optimum_on_a_kink_is_exact():
     assert "on a kink" in result.notes[0]
     assert not result.jump
     assert not result.not_unique
+
+
+def test_the_listed_derivative_on_a_kink_is_the_mean_of_two_slopes():
+    """Loads of 192 and 200 MW just fill the line in real time, so the best profit has a corner."""
+
+    def slope(step):
+        # The bid follows the kink. Profit is level along it, so the way it does so is immaterial.
+        moved = exact_accounts(KINK - step * np.array([0, Fraction(7, 5)]), 88 + step)[0]
+        return float((moved - exact_accounts(KINK)[0]) / step)
+
+    left, right = (slope(Fraction(side, 10**12)) for side in (-1, 1))
+    listed = CASES["two-bus-optimum-on-a-kink"]["derivatives"][0]["value"]
+    np.testing.assert_allclose([left, right], [0.305691, 0.625691], atol=1e-6)
+    np.testing.assert_allclose((left + right) / 2, listed, rtol=1e-2)  # the case's own tolerance
+    found = dm.sensitivity(dm.VirtualBidding(**study()), of="trader_profit", wrt="lines.limit")
+    assert found.kink.all()
+    assert min(abs(found.item() - one) for one in (left, right)) < 1e-9
 
 
 def test_only_the_total_is_unique_without_congestion():

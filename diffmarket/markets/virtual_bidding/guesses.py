@@ -24,7 +24,8 @@ def merit_order(auctions: Auctions, schedule: Array) -> Regime:
     price, turn = jax.lax.optimization_barrier((price, turn))
     runs = (linear < price) | ((linear == price) & (index < turn))
     made = jnp.where(curved, auctions.supply(price, schedule), jnp.where(runs, upper, lower))
-    starts, ends, kinks = jnp.clip(made, lower, upper).sum(axis=0).reshape(3, -1, 1)
+    # A product, because XLA is slow to sum along the first axis.
+    starts, ends, kinks = (jnp.ones(len(made)) @ jnp.clip(made, lower, upper)).reshape(3, -1, 1)
 
     load = -offers.offset[:1]
     side = jnp.where(load <= starts, -1, load >= ends).astype(jnp.int32)

@@ -22,7 +22,7 @@ _DENSE = 400
 class Factors(NamedTuple):
     pivots: Array
     multipliers: Array
-    core: tuple[Array, Array]
+    core: Any
 
 
 class Elimination:

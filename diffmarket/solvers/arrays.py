@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import lapack
 
+from diffmarket.solvers.lapack import Factors
+
 T = TypeVar("T")
 
 
@@ -45,20 +47,11 @@ def chain(step: Callable[[T, Any], tuple[T, Any]], state: T, rows: Any, xp: Any)
     return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
 
 
-def factor(matrix: Any) -> tuple[Any, Any]:
+def factor(matrix: Any) -> Any:
     """The LU factors of a square matrix. Those of a singular one give solutions of NaN."""
-    if isinstance(matrix, jax.Array):
-        factors, _, order = jax.lax.linalg.lu(matrix)
-        return factors, order
-    return lapack.dgetrf(matrix)[:2]
+    return Factors.of(matrix) if isinstance(matrix, jax.Array) else lapack.dgetrf(matrix)[:2]
 
 
-def solve_factored(factors: tuple[Any, Any], rhs: Any) -> Any:
+def solve_factored(factors: Any, rhs: Any) -> Any:
     """The solution for a vector, or for each column of a matrix."""
-    triangles, order = factors
-    if not isinstance(triangles, jax.Array):
-        return lapack.dgetrs(triangles, order, rhs)[0]
-    solve = jax.lax.linalg.triangular_solve
-    columns = rhs.reshape(len(rhs), -1)[order]
-    columns = solve(triangles, columns, left_side=True, lower=True, unit_diagonal=True)
-    return solve(triangles, columns, left_side=True).reshape(rhs.shape)
+    return factors.solve(rhs) if isinstance(factors, Factors) else lapack.dgetrs(*factors, rhs)[0]

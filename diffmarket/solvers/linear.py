@@ -6,6 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from diffmarket.solvers import lapack
+
 _MOST_WRITTEN_OUT = 6
 
 
@@ -39,6 +41,6 @@ def solve_dense(matrix: Float[Array, "n n"], rhs: Float[Array, " n"]) -> Float[A
     """Solve one square system, by whichever method suits its size."""
     size = len(rhs)
     if size > _MOST_WRITTEN_OUT:
-        return jnp.linalg.solve(matrix, rhs)
+        return lapack.solve(matrix, rhs)
     entries = [[matrix[i, j] for j in range(size)] for i in range(size)]
     return jnp.stack(solve_small(entries, list(rhs)))

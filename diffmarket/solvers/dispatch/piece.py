@@ -23,7 +23,7 @@ class System(NamedTuple):
     #: One-hot rows of the marginal flat segments.
     chosen: Any
     scale: Any
-    factors: tuple[Any, Any]
+    factors: Any
 
     @classmethod
     def of(cls, quadratic: Any, rows: Any, active: ActiveSet) -> "System":

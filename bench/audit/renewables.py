@@ -105,7 +105,9 @@ def judge(study, random):
     if "capacity" not in study:
         regret = search.conventional_regret(study, price, float(point.cleared_day_ahead), load)
     elif "day_ahead" not in study:
-        regret = search.regret(study, price, float(point.commitment[0]), load)
+        # A deviation may be a narrow peak, so the scan that must confirm one is denser.
+        points = 200 if status == "deviation" else 20
+        regret = search.regret(study, price, float(point.commitment[0]), load, points)
     # A factor of 2 either way keeps rounding at the threshold from counting as a disagreement.
     if status == "deviation":
         return [status, *["missed"] * bool(regret < TOLERANCE / 2)], 0.0

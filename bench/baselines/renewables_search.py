@@ -12,7 +12,7 @@ ROUGH = {"nodes": 6, "chords": 3}
 def fine(study):
     """The rule to measure with: three nodes for each standard deviation of demand, or 32."""
     width = study["capacity"]["high"] - study["capacity"]["low"]
-    return {"nodes": int(np.clip(3 * width / study["demand"]["std"], 32, 192)), "chords": 16}
+    return {"nodes": int(np.clip(3 * width / study["demand"]["std"], 32, 512)), "chords": 64}
 
 
 def peaks(value, grid, values):
@@ -56,13 +56,13 @@ def players(study):
     return ["load", "supplier"] + ["trader"] * (oracle.trader_count(study) > 0)
 
 
-def regret(study, price, commitment, load):
+def regret(study, price, commitment, load, points=20):
     """The same with renewables. Any gain that a rough scan finds is measured by the fine rule."""
     demand, least_price = study["demand"], study["conventional_min_price"]
     unit = (demand["mean"] + demand["std"]) / study["conventional_slope"]
     top = oracle.conventional_price(study, demand["mean"] + 4 * demand["std"])
     near = price + min(unit, price) * np.array([-0.04, -0.004, 0.0, 0.004, 0.04])
-    grid = np.r_[np.linspace(0, least_price, 7), np.linspace(least_price, top, 20), near]
+    grid = np.r_[np.linspace(0, least_price, 7), np.linspace(least_price, top, points), near]
     grid, outcome = np.unique(grid[grid > 0]), (study, price, commitment, load)
     payment, gain = oracle.payoffs(study, price, [commitment] * 2, load, **ROUGH)[1], 0.0
     for player in players(study):

@@ -133,8 +133,10 @@ def test_demand_too_narrow_for_the_nodes_gets_a_note_and_then_no_answer():
 
 
 def test_a_market_with_narrow_demand_takes_more_nodes():
-    built = [market("renewables-competitive", demand=normal(100, std)) for std in (10, 5, 3, 0.1)]
-    assert [one.capacity_nodes for one in built] == [12, 24, 40, 64]
+    built = [
+        market("renewables-competitive", demand=normal(100, std)) for std in (10, 5, 3, 1, 0.1)
+    ]
+    assert [one.capacity_nodes for one in built] == [12, 24, 40, 128, 256]
 
 
 @slow

@@ -29,7 +29,7 @@ def read_demand(value: Any) -> Group:
 
 def read_nodes(value: Any, suppliers: int, demand: Group, capacity: Group | None) -> int:
     """By default, two nodes for each standard deviation of demand in the range of capacities."""
-    choices = (12, 24, 40, 64) if suppliers < 3 else (12, 16)
+    choices = (12, 24, 40, 64, 128, 256) if suppliers < 3 else (12, 16)
     if value is not None:
         return inputs.count("capacity_nodes", value, least=2, most=choices[-1])
     if capacity is None or capacity.distribution != "uniform":

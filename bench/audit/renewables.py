@@ -73,7 +73,7 @@ def random_study(random, part, law, traders, extreme):
     }
 
 
-def error(study, result):
+def error(study, result, chords=16):
     """How far m, the payment and the profits are from the oracle's, relative to their size."""
     price, load = float(result.price_day_ahead), float(result.load_day_ahead)
     if "capacity" not in study:
@@ -84,7 +84,9 @@ def error(study, result):
     else:
         fixed = study["capacity"].get("values")
         given = fixed is not None
-        rule = {"capacities": fixed[:, None], "chords": 400} if given else search.fine(study)
+        rule = (
+            {"capacities": fixed[:, None], "chords": 400} if given else search.fine(study, chords)
+        )
         expected = oracle.payoffs(study, price, np.asarray(result.commitment), load, **rule)
     real_time, payment, profit = expected
     money = max(abs(result.payment - payment), abs(result.profit - profit).max(initial=0))
@@ -112,6 +114,8 @@ def judge(study, random):
     if status == "deviation":
         return [status, *["missed"] * bool(regret < TOLERANCE / 2)], 0.0
     off, warned = error(study, point), any("capacity_nodes" in x for x in result.notes)
+    if off > 1e-7:  # this much may be the oracle's own error
+        off = error(study, point, chords=96)
     right = regret < 2 * TOLERANCE and off < (1e-3 if warned else 1e-6)
     return [status, *["wrong"] * (not right)], off
 

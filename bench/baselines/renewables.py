@@ -107,7 +107,7 @@ class TwoSuppliers:
 
     def __init__(self, nodes):
         self.unit, self.weights = self._gauss(nodes)
-        self.arc_unit, self.arc_weights = self._gauss(20)
+        self.arc_unit, self.arc_weights = self._gauss(16)
         self.four = np.array([-2.0, -1.0, 1.0, 2.0])
         self.lagrange = np.linalg.inv(np.vander(self.four, increasing=True))
 

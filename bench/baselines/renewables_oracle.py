@@ -121,8 +121,12 @@ def payoffs(study, price, commitment, load, nodes=12, chords=8, capacities=None)
     else:
         surplus = capacities - commitment[:, None]
         weight = np.full(surplus.shape[1], 1 / surplus.shape[1])
+    blocks = [slice(start, start + 2048) for start in range(0, len(weight), 2048)]  # for memory
     coarse, fine = (
-        _on_chords(study, threshold, cleared, load, surplus, n) @ weight
+        sum(
+            _on_chords(study, threshold, cleared, load, surplus[:, i], n) @ weight[i]
+            for i in blocks
+        )
         for n in (chords, 2 * chords)
     )
     real_time, purchase, *earnings = (4 * fine - coarse) / 3

@@ -9,10 +9,10 @@ from bench.baselines import renewables_oracle as oracle
 ROUGH = {"nodes": 6, "chords": 3}
 
 
-def fine(study):
+def fine(study, chords=16):
     """The rule to measure with: three nodes for each standard deviation of demand, or 32."""
     width = study["capacity"]["high"] - study["capacity"]["low"]
-    return {"nodes": int(np.clip(3 * width / study["demand"]["std"], 32, 512)), "chords": 64}
+    return {"nodes": int(np.clip(3 * width / study["demand"]["std"], 32, 384)), "chords": chords}
 
 
 def peaks(value, grid, values):

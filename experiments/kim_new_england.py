@@ -23,7 +23,7 @@ FITS = np.array(
     ]
 ).T
 CAPACITY, BASELOAD, ALL, PEAKERS = FITS[0], FITS[1], FITS[2:5], FITS[5:]
-#: MW at each zone. The dissertation states no limit; its bids are all far below this one.
+#: MW at each zone. The dissertation states no limit. This one binds in most feasible draws.
 BID_LIMIT = 100
 #: Table 6.8: consumers, producers, trader.
 BY_PLACE = {

@@ -61,7 +61,9 @@ def regret(study, price, commitment, load, points=20):
     demand, least_price = study["demand"], study["conventional_min_price"]
     unit = (demand["mean"] + demand["std"]) / study["conventional_slope"]
     top = oracle.conventional_price(study, demand["mean"] + 4 * demand["std"])
-    near = price + min(unit, price) * np.array([-0.04, -0.004, 0.0, 0.004, 0.04])
+    # Steep rival bids leave a player only prices very near the present one.
+    steps = np.geomspace(4e-5, 0.04, 4)
+    near = price + min(unit, price) * np.r_[-steps[::-1], 0.0, steps]
     grid = np.r_[np.linspace(0, least_price, 7), np.linspace(least_price, top, points), near]
     grid, outcome = np.unique(grid[grid > 0]), (study, price, commitment, load)
     payment, gain = oracle.payoffs(study, price, [commitment] * 2, load, **ROUGH)[1], 0.0

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy.integrate import quad
+from scipy.optimize import brentq
 from scipy.stats import norm
 
 import diffmarket as dm
@@ -99,6 +100,35 @@ def test_the_audit_would_notice_a_wrong_or_a_missed_answer():
     assert search.regret(given, *np.multiply(point, [1, 1, 1.02])) > 2 * audit.TOLERANCE
     found = search.equilibrium(given, np.random.default_rng(0))
     np.testing.assert_allclose(found, point, rtol=1e-3)
+
+
+@slow
+def test_a_supplier_that_could_sell_far_beyond_its_capacity_pays_to_buy_it_back():
+    # These traders would take millions of MW, and the best move is wider than the capacity law.
+    given = {
+        "conventional_slope": 122_000.0,
+        "conventional_min_price": 0.064,
+        "demand": normal(12_700.0, 95.0),
+        "virtual_bidders": 3,
+        "virtual_slope": 1.8e7,
+        "renewable_suppliers": 2,
+        "capacity": {"distribution": "uniform", "low": 184.0, "high": 444.0},
+        "bid_exponent": 1.4,
+    }
+    result, point = (dm.solve(dm.Renewables(**given), verify=x) for x in (True, False))
+    price, commitment = float(point.price_day_ahead), float(point.commitment[0])
+    outcome = given, price, commitment, float(point.load_day_ahead)
+
+    def sale(new_price):
+        sales, excess = oracle.moved(given, price, commitment, new_price)
+        return sales[0] - excess
+
+    withdrawn, now = (
+        oracle.deviation(*outcome, "supplier", x, **search.fine(given))
+        for x in (brentq(sale, price, 2 * price, xtol=1e-17) * (1 - 1e-14), price)
+    )
+    assert result.status == "deviation"
+    np.testing.assert_allclose(result.deviation.gain, withdrawn - now, rtol=1e-4)
 
 
 def test_with_renewables_units_do_not_matter():

@@ -81,9 +81,14 @@ def earnings_slope(model: Model, day: DayAhead) -> Array:
 
 def earnings_change(model: Model, day: DayAhead, commitment: Array) -> Array:
     """What one supplier's own `commitment` adds to its earnings: the integral of that slope."""
+    # The surpluses that come in and those that go out overlap after a move wider than the law.
+    # The overlap cancels, and is left out: nodes spread over it would miss where the price rises.
+    (low, high), move = model.capacity, commitment - day.commitment
+    up, down = jnp.maximum(move - model.width, 0.0), jnp.minimum(move + model.width, 0.0)
+    coming = low - commitment + down, low - day.commitment - up
+    going = high - commitment + up, high - day.commitment - down
     starts, ends = [], []
-    for end in model.capacity:
-        before, after = end - day.commitment, end - commitment
+    for after, before in coming, going:
         for side in jnp.minimum, jnp.maximum:
             starts.append(side(after, 0.0))
             ends.append(side(before, 0.0))

@@ -15,7 +15,7 @@ import diffmarket as dm
 from bench.baselines.virtual_bidding import TwoSettlements
 from diffmarket.formats.matpower import read_matpower
 from diffmarket.markets.virtual_bidding import clearing
-from diffmarket.solvers.compiling import SOON, tuned
+from diffmarket.solvers.xla.compiling import SOON, tuned
 from experiments.kim_new_england import evening_loads
 
 #: SciPy has the same profit when it is within this share of it.

@@ -14,7 +14,7 @@ from diffmarket.engine.parameters import Resolver, Slot, output_entry
 from diffmarket.engine.solve import find, prepared, solve
 from diffmarket.engine.status import is_answer
 from diffmarket.errors import InputError
-from diffmarket.solvers.compiling import SOON, is_traced, tuned
+from diffmarket.solvers.xla.compiling import SOON, is_traced, tuned
 
 # Relative distance of the probes that look for kinks. They only mark; no difference is taken.
 _STEP = 1e-6

@@ -1,7 +1,7 @@
 """Quicker compilation, for a report, which spends most of its time on it.
 
 Both settings hold for the whole process, so only the command line may touch them. They reach the
-kernels of a sweep, which `solvers.compiling` tunes for long runs.
+kernels of a sweep, which `solvers.xla.compiling` tunes for long runs.
 """
 
 import math

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from diffmarket.errors import InputError, unknown
-from diffmarket.solvers.compiling import is_traced
+from diffmarket.solvers.xla.compiling import is_traced
 
 _SHAPES = {0: "a number", 1: "a list of numbers", 2: "a list of equally long lists of numbers"}
 

@@ -14,8 +14,8 @@ from diffmarket.engine.records import Candidate, Replies, Settlement
 from diffmarket.engine.result import Deviation, Legend, Outcome, Result
 from diffmarket.engine.status import Code, Status, is_answer
 from diffmarket.errors import InputError
-from diffmarket.solvers.compiling import SOON, is_traced, tuned
 from diffmarket.solvers.implicit import gate
+from diffmarket.solvers.xla.compiling import SOON, is_traced, tuned
 
 M = TypeVar("M", bound=Market)
 

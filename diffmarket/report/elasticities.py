@@ -14,7 +14,7 @@ from diffmarket.report.drawing import AMBER, BLUE, Section, bars, columns_for
 from diffmarket.report.measures import Measure, headline
 from diffmarket.report.subject import Subject
 from diffmarket.report.views import Sweep
-from diffmarket.solvers.compiling import SOON, tuned
+from diffmarket.solvers.xla.compiling import SOON, tuned
 
 #: For an output's entry, by title: its elasticity in each parameter.
 Table = dict[str, dict[str, float]]

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from diffmarket.solvers.fusion import stored
 from diffmarket.solvers.implicit import implicit
-from diffmarket.solvers.linear import solve_small
+from diffmarket.solvers.linalg import solve_small
+from diffmarket.solvers.xla.fusion import stored
 
 Shared = tuple[Array, ...]
 Conditions = Callable[[Array, Shared, PyTree], tuple[Array, Shared]]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import lapack
 
-from diffmarket.solvers.lapack import Factors
+from diffmarket.solvers.linalg import Factors
 
 T = TypeVar("T")
 

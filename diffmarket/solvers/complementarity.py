@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from diffmarket.solvers import lapack
+from diffmarket.solvers import linalg
 from diffmarket.solvers.box import Box
 
 Vector = Float[Array, " n"]
@@ -109,7 +109,7 @@ def active_step(jacobian: Matrix, rhs: Vector, side: Vector, size: Vector) -> Ve
     scale = 1 / jnp.where(reach > 0, reach, 1.0)
     matrix, rhs = matrix * (1 + _RIDGE * identity) * scale[:, None], rhs * scale
     # Written-out elimination would swell each time an outer problem differentiates it.
-    return rhs / matrix[0] if len(rhs) == 1 else lapack.solve(matrix, rhs)
+    return rhs / matrix[0] if len(rhs) == 1 else linalg.solve(matrix, rhs)
 
 
 def is_leaving_pole(x: Vector, side: Vector, step: Vector, last: Vector, box: Box) -> Array:

@@ -10,7 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from diffmarket.solvers.linear import solve_dense
+from diffmarket.solvers.linalg import solve_dense
 
 Residual = Callable[[PyTree, PyTree], PyTree]
 LinearSolve = Callable[[PyTree, PyTree, PyTree], PyTree]

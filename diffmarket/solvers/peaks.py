@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from diffmarket.solvers.fusion import stored
+from diffmarket.solvers.xla.fusion import stored
 
 MOST_PEAKS = 8
 _GOLDEN = 0.381966

@@ -9,7 +9,7 @@ from diffmarket.engine.market import Market
 from diffmarket.engine.records import Axis, Candidate, Quantity, Replies, Rule, Settlement
 from diffmarket.engine.status import Code
 from diffmarket.solvers.implicit import implicit
-from diffmarket.solvers.roots import increasing_root
+from diffmarket.solvers.newton import increasing_root
 
 
 def _excess(price, market):

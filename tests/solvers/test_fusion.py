@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from diffmarket.solvers.fusion import stored
+from diffmarket.solvers.xla.fusion import stored
 
 
 def test_values_and_derivatives_are_unchanged():

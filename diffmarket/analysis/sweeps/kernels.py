@@ -18,7 +18,7 @@ from diffmarket.engine.market import Market
 from diffmarket.engine.parameters import Slot
 from diffmarket.engine.records import Candidate
 from diffmarket.engine.status import Code, is_answer
-from diffmarket.solvers.compiling import FAST, tuned
+from diffmarket.solvers.xla.compiling import FAST, tuned
 
 
 class Swept(NamedTuple):

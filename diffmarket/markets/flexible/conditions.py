@@ -8,8 +8,8 @@ from jaxtyping import Array
 
 from diffmarket.markets.flexible.dispatch import Operator
 from diffmarket.markets.flexible.offers import ByClass, chosen_slopes, class_slope
-from diffmarket.solvers.fusion import stored
 from diffmarket.solvers.implicit import implicit
+from diffmarket.solvers.xla.fusion import stored
 
 Triple = tuple[Array, Array, Array]
 

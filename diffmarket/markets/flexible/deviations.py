@@ -9,8 +9,8 @@ from jaxtyping import Array
 
 from diffmarket.markets.flexible.dispatch import Balance, Operator, find_commitment
 from diffmarket.markets.flexible.offers import ByClass
-from diffmarket.solvers.fusion import stored
 from diffmarket.solvers.peaks import highest_points
+from diffmarket.solvers.xla.fusion import stored
 
 #: Slopes at which the market is cleared, as fractions of the firm's competitive slope 1/c.
 KNOTS = (1e-6, 1e-3, 0.02, 0.15, 0.35, 0.55, 0.77, 1.0)

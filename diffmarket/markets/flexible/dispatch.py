@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from diffmarket.markets.flexible.uncertainty import Law
-from diffmarket.solvers.fusion import stored
 from diffmarket.solvers.implicit import implicit
+from diffmarket.solvers.newton import increasing_root
 from diffmarket.solvers.normal import REACH, Moments, partial_moments
-from diffmarket.solvers.roots import increasing_root
+from diffmarket.solvers.xla.fusion import stored
 
 _LARGEST_SAMPLE_SIDE_BY_SIDE = 128
 

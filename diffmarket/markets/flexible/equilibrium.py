@@ -12,7 +12,7 @@ from diffmarket.markets.flexible.conditions import Point, linearize
 from diffmarket.markets.flexible.deviations import best_slopes
 from diffmarket.markets.flexible.dispatch import Operator, find_commitment
 from diffmarket.markets.flexible.offers import ByClass, find_klemperer_meyer, total
-from diffmarket.solvers.stepping import Proposal, backtrack, full_steps
+from diffmarket.solvers.newton import Proposal, backtrack, full_steps
 
 #: The two responses at each start, as multiples of the Klemperer-Meyer response. The last three
 #: look for flexible firms that withhold nearly everything.

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from diffmarket.solvers.fusion import stored
 from diffmarket.solvers.implicit import implicit
-from diffmarket.solvers.roots import increasing_root
+from diffmarket.solvers.newton import increasing_root
+from diffmarket.solvers.xla.fusion import stored
 
 _MOST_ADDED_IN_LINE = 8
 

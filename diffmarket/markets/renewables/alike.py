@@ -22,7 +22,7 @@ from diffmarket.markets.renewables.over_demand import Nodes, Shortcuts, over_dem
 from diffmarket.markets.renewables.straight_pieces import Largest
 from diffmarket.solvers.cubature import Cubature
 from diffmarket.solvers.elementwise import leading, stack, whole_power, within
-from diffmarket.solvers.fusion import stored
+from diffmarket.solvers.xla.fusion import stored
 
 
 class Strata(NamedTuple):

@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from diffmarket.markets.renewables.model import DayAhead, Model, coefficient, power
 from diffmarket.solvers.implicit import implicit
-from diffmarket.solvers.roots import increasing_root
+from diffmarket.solvers.newton import increasing_root
 
 
 class Totals(NamedTuple):

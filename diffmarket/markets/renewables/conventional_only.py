@@ -10,8 +10,7 @@ from diffmarket.markets.renewables.model import DayAhead, Expected, Model
 from diffmarket.solvers.cubature import gauss
 from diffmarket.solvers.elementwise import leading, ratio, within
 from diffmarket.solvers.implicit import implicit
-from diffmarket.solvers.roots import increasing_root
-from diffmarket.solvers.stepping import Proposal, full_steps
+from diffmarket.solvers.newton import Proposal, full_steps, increasing_root
 
 _NODES = 40
 _REACH = 7.0

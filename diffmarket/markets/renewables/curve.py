@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from diffmarket.solvers.elementwise import ratio, whole_power, within
 from diffmarket.solvers.implicit import implicit
-from diffmarket.solvers.roots import increasing_root
+from diffmarket.solvers.newton import increasing_root
 
 # Tied rooms make a double root. This far from it, derivatives are those of one side.
 _TIE = 1e-9

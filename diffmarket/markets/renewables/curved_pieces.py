@@ -16,7 +16,7 @@ from diffmarket.markets.renewables.model import DayAhead, Model
 from diffmarket.markets.renewables.straight_pieces import Moments
 from diffmarket.solvers.cubature import gauss
 from diffmarket.solvers.elementwise import leading, rows, within
-from diffmarket.solvers.fusion import stored
+from diffmarket.solvers.xla.fusion import stored
 
 # Nodes a panel, and standard deviations covered. The shorter rule misses 1e-8 of a normal law.
 _FIXED_PANEL, _RANDOM_PANEL = (48, 7.5), (20, 5.75)

@@ -16,8 +16,8 @@ from diffmarket.markets.renewables.conditions import (
 from diffmarket.markets.renewables.model import Model
 from diffmarket.solvers.elementwise import leading, ratio, stack
 from diffmarket.solvers.implicit import implicit
-from diffmarket.solvers.linear import solve_small
-from diffmarket.solvers.stepping import Proposal, backtrack
+from diffmarket.solvers.linalg import solve_small
+from diffmarket.solvers.newton import Proposal, backtrack
 
 # On the last step, which is then taken.
 _TOLERANCE = 2e-8

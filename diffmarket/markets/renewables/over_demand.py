@@ -12,7 +12,7 @@ from diffmarket.markets.renewables.curved_pieces import below_threshold, curved_
 from diffmarket.markets.renewables.model import DayAhead, Expected, Model, add
 from diffmarket.markets.renewables.straight_pieces import Largest, Moments, straight_pieces
 from diffmarket.solvers.elementwise import rows
-from diffmarket.solvers.fusion import stored
+from diffmarket.solvers.xla.fusion import stored
 
 
 class Nodes(NamedTuple):

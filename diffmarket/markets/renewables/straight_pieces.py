@@ -14,8 +14,8 @@ from jaxtyping import Array
 from diffmarket.markets.renewables.curve import Segment, Top
 from diffmarket.markets.renewables.model import DayAhead, Model
 from diffmarket.solvers.elementwise import leading, rows
-from diffmarket.solvers.fusion import stored
 from diffmarket.solvers.normal import REACH
+from diffmarket.solvers.xla.fusion import stored
 
 # In standard deviations. A steeper piece would lose more to rounding than it holds.
 _SHORTEST_PIECE = 1e-7

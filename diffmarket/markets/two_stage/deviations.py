@@ -14,8 +14,8 @@ from diffmarket.engine.records import PayoffCurve, Replies
 from diffmarket.markets.two_stage import accounts
 from diffmarket.markets.two_stage.choices import Choice, Position
 from diffmarket.markets.two_stage.setting import Setting
-from diffmarket.solvers.compiling import SOON, tuned
 from diffmarket.solvers.search import maximize_on_grid, maximize_quadratic
+from diffmarket.solvers.xla.compiling import SOON, tuned
 
 # Trials on each side of the present choice, as fractions of the way to that end of the range. They
 # grow by less than a factor of two, which cannot step over a second peak as high as the first.

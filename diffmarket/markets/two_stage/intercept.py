@@ -12,7 +12,7 @@ from diffmarket.markets.two_stage.clearing import Trades
 from diffmarket.markets.two_stage.existence import Reason
 from diffmarket.markets.two_stage.real_time import markup_slope
 from diffmarket.markets.two_stage.setting import Setting
-from diffmarket.solvers.linear import solve_small
+from diffmarket.solvers.linalg import solve_small
 
 
 def find(market: Setting) -> Candidate:

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from diffmarket.markets.two_stage.clearing import Trades
 from diffmarket.markets.two_stage.setting import Setting
-from diffmarket.solvers.roots import increasing_root
+from diffmarket.solvers.newton import increasing_root
 
 # Newton's last step is this short, so the error left after it is far shorter.
 _LAST_STEP = 1e-7

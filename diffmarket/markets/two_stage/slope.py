@@ -20,8 +20,8 @@ from diffmarket.markets.two_stage.real_time import discount, shares, slope_price
 from diffmarket.markets.two_stage.setting import Setting
 from diffmarket.solvers import aggregative
 from diffmarket.solvers.aggregative import Point, Shared
-from diffmarket.solvers.fusion import stored
-from diffmarket.solvers.stepping import Proposal, full_steps
+from diffmarket.solvers.newton import Proposal, full_steps
+from diffmarket.solvers.xla.fusion import stored
 
 # The relative length of Newton's last step. The error after it is about its square.
 _LAST_STEP = 3e-7

@@ -10,7 +10,7 @@ from diffmarket.markets.virtual_bidding import clearing
 from diffmarket.markets.virtual_bidding.auctions import Auctions
 from diffmarket.markets.virtual_bidding.clearing import Cleared
 from diffmarket.markets.virtual_bidding.trader import Reply, Trader, money
-from diffmarket.solvers import lapack
+from diffmarket.solvers import linalg
 from diffmarket.solvers.arrays import either
 
 _MOST_REPLIES = 80
@@ -220,6 +220,6 @@ def _curvature(auctions: Auctions, slope: Array) -> Array:
 
 def pseudo_inverse(matrix: Array, size: Array) -> tuple[Array, Array]:
     """The pseudo-inverse of a matrix with entries up to `size`, and its null space's projection."""
-    left, values, right = lapack.svd(matrix)
+    left, values, right = linalg.svd(matrix)
     kept = values > RANK * size
     return (right.T * jnp.where(kept, 1 / values, 0.0)) @ left.T, (right.T * ~kept) @ right

@@ -37,8 +37,8 @@ from diffmarket.markets.virtual_bidding.instruments import by_bus
 from diffmarket.markets.virtual_bidding.study import Model, Study
 from diffmarket.solvers import dispatch
 from diffmarket.solvers.arrays import either
-from diffmarket.solvers.compiling import FAST, SOON, tuned
 from diffmarket.solvers.piecewise import seed_count
+from diffmarket.solvers.xla.compiling import FAST, SOON, tuned
 
 
 class VirtualBidding(Study):

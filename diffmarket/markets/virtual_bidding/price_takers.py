@@ -12,7 +12,7 @@ from diffmarket.markets.virtual_bidding.auctions import Auctions
 from diffmarket.markets.virtual_bidding.clearing import Cleared
 from diffmarket.markets.virtual_bidding.equilibrium import Rest, pseudo_inverse
 from diffmarket.markets.virtual_bidding.trader import Trader
-from diffmarket.solvers import lapack
+from diffmarket.solvers import linalg
 from diffmarket.solvers.arrays import either
 
 _MOST_OFFERS = 400
@@ -54,7 +54,7 @@ def competitive(trader: Trader) -> Rest:
 
     def step(state: tuple) -> tuple:
         count, length, now, baseline, _ = state
-        change = -lapack.solve(identity / length + now.jacobian, now.error)
+        change = -linalg.solve(identity / length + now.jacobian, now.error)
         cost = now.cost + change
         offered = with_offers(trader, cost, count > 0)
         cleared, stack = clearing.clear(offered, now.cleared.regime)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from jax.test_util import check_grads
 
-from diffmarket.solvers import lapack
+from diffmarket.solvers import linalg
 
 RANDOM = np.random.default_rng(0)
 
@@ -21,19 +21,19 @@ def systems(*batch, size=16):
 def test_nested_batches_agree_with_numpy(axes):
     matrices, rhs = systems(3, 301)
     given = [x if axis == 0 else x[0] for x, axis in zip((matrices, rhs), axes, strict=True)]
-    found = jax.jit(jax.vmap(jax.vmap(lapack.solve), axes))(*given)
+    found = jax.jit(jax.vmap(jax.vmap(linalg.solve), axes))(*given)
     np.testing.assert_allclose(
         found, np.linalg.solve(given[0], given[1][..., None])[..., 0], rtol=1e-6, atol=1e-9
     )
 
 
 def test_derivatives_agree_with_finite_differences():
-    check_grads(jax.jit(jax.vmap(lapack.solve)), systems(60), order=2, eps=1e-6)
+    check_grads(jax.jit(jax.vmap(linalg.solve)), systems(60), order=2, eps=1e-6)
 
 
 def test_singular_values_agree_with_numpy():
     matrices = systems(50)[0]
-    found = jax.jit(jax.vmap(lapack.svd))(matrices)[1]
+    found = jax.jit(jax.vmap(linalg.svd))(matrices)[1]
     np.testing.assert_allclose(found, np.linalg.svd(matrices)[1], rtol=1e-9)
 
 
@@ -46,4 +46,4 @@ def batches(solve):
 
 
 def test_no_batch_is_large_enough_for_jaxlib_to_block_its_threads():
-    assert max(batches(lapack.solve)) < 200_000 <= min(batches(jnp.linalg.solve))
+    assert max(batches(linalg.solve)) < 200_000 <= min(batches(jnp.linalg.solve))

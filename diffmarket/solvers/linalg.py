@@ -1,4 +1,4 @@
-"""Dense factorisations that are safe under `vmap`.
+"""Dense linear systems: by LAPACK, safely under `vmap`, or written out where they are tiny.
 
 On a CPU, jaxlib shares a large batch of matrices among XLA's threads and blocks its own until they
 finish. If every thread does so at once, the process hangs for good; on two cores it takes only two
@@ -104,3 +104,41 @@ def _backward(triangles: Array, columns: Array) -> Array:
 
 #: Like `jnp.linalg.svd` for a square matrix, where no derivative is needed.
 svd = _in_groups(lambda matrix: tuple(jnp.linalg.svd(matrix)), weight=10)
+
+
+_MOST_WRITTEN_OUT = 6
+
+
+def solve_small(matrix: Sequence[Sequence[Any]], rhs: Sequence[Any]) -> list[Array]:
+    """Solve by elimination with partial pivoting. Entries are arrays that broadcast together."""
+    size = len(rhs)
+    rows = [[*row, b] for row, b in zip(matrix, rhs, strict=True)]
+    pivots = []
+    for k in range(size):
+        for i in range(k + 1, size):
+            swap = abs(rows[i][k]) > abs(rows[k][k])
+            for j in range(k, size + 1):
+                upper, lower = rows[k][j], rows[i][j]
+                rows[k][j], rows[i][j] = (
+                    jnp.where(swap, lower, upper),
+                    jnp.where(swap, upper, lower),
+                )
+        pivots.append(1 / rows[k][k])
+        for i in range(k + 1, size):
+            factor = rows[i][k] * pivots[k]
+            for j in range(k + 1, size + 1):
+                rows[i][j] = rows[i][j] - factor * rows[k][j]
+    solution: dict[int, Array] = {}
+    for k in reversed(range(size)):
+        known = sum(rows[k][j] * x for j, x in solution.items())
+        solution[k] = (rows[k][size] - known) * pivots[k]
+    return [solution[k] for k in range(size)]
+
+
+def solve_dense(matrix: Float[Array, "n n"], rhs: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Solve one square system, by whichever method suits its size."""
+    size = len(rhs)
+    if size > _MOST_WRITTEN_OUT:
+        return solve(matrix, rhs)
+    entries = [[matrix[i, j] for j in range(size)] for i in range(size)]
+    return jnp.stack(solve_small(entries, list(rhs)))

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from diffmarket.solvers.stepping import Proposal, backtrack, full_steps
+from diffmarket.solvers.newton import Proposal, backtrack, full_steps
 
 
 def propose(x, target=0.0):

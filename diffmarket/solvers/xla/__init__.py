@@ -1,0 +1,1 @@
+"""What is asked of XLA, and why. Nothing here changes a result."""

@@ -63,5 +63,5 @@ def _solve(conditions: Conditions, point: Point, parameters: PyTree, target: Poi
         for k, edge in enumerate(border)
     ]
     rest = [b - (edge * alone).sum(0) for b, edge in zip(target.shared, border, strict=True)]
-    shared = stored(solve_small(matrix, rest))
+    shared = solve_small(matrix, rest)
     return Point((*shared,), alone - sum(pull * x for pull, x in zip(pulls, shared, strict=True)))

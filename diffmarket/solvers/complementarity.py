@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from diffmarket.solvers import linalg
 from diffmarket.solvers.box import Box
+from diffmarket.solvers.loops import iterate, select
 
 Vector = Float[Array, " n"]
 Matrix = Float[Array, "n n"]
@@ -24,6 +25,11 @@ _RIDGE = 1e-13  # keeps the step finite where solutions form a continuum
 _SHORTEST = 1e-7
 _MOST_STEPS = 100
 _MOST_COLUMNS = 32  # of a Jacobian formed at once, which bounds memory
+
+_MOST_STEPS_IN_LANES = 12
+_NEGLIGIBLE = 1e-12  # a relative step that ends a lane's iteration by itself
+_LAST = 1e-7  # one that ends it under quadratic convergence, which squares the error
+_LEAST_PIVOT = 1e-4  # as a share of its diagonal entry
 
 
 class Solution(NamedTuple):
@@ -49,7 +55,7 @@ def semismooth_newton(function: Callable[[Vector], Vector], start: Vector, box: 
     """Solve from `start`, backing away from wherever `function` is NaN. Not differentiable."""
 
     def advance(state: Any) -> Any:
-        count, length, kept = state
+        is_first, length, kept = state
         x, step, weight, merit, model, _, _ = kept
         trial = box.inside(box.clip(x + length * step))
         value, jacobian = linearize(function, trial)
@@ -57,30 +63,67 @@ def semismooth_newton(function: Callable[[Vector], Vector], start: Vector, box: 
         model = _model(trial, value, jacobian, box)
         target = jnp.where(model.side == 0, -value, -model.residual)
         step, last = active_step(jacobian, target, model.side, box.size(trial)), step
-        leaving = is_leaving_pole(trial, model.side, step, last, box)
+        leaving = _is_leaving_pole(trial, model.side, step, last, box)
         model = model._replace(error=model.error + leaving)
-        better = (count == 0) | (found <= (1 - 1e-4 * length) * merit) | (model.error <= _AIM)
+        better = is_first | (found <= (1 - 1e-4 * length) * merit) | (model.error <= _AIM)
         better &= ~jnp.isnan(model.error)
 
         weight = 1 / (box.size(trial) + abs(step) + abs(model.residual))
         merit = jnp.sum((weight * model.residual) ** 2)
         fresh = trial, step, weight, merit, model, value, jacobian
-        kept = jax.tree.map(lambda new, old: jnp.where(better, new, old), fresh, kept)
-        return count + 1, jnp.where(better, 1.0, jnp.where(count == 0, 0.0, length / 3)), kept
+        length = jnp.where(better, 1.0, jnp.where(is_first, 0.0, length / 3))
+        return False, length, select(better, fresh, kept)
 
     def unfinished(state: Any) -> Array:
-        count, length, (_, _, _, _, model, _, _) = state
-        return (count < _MOST_STEPS) & (length > _SHORTEST) & (model.error > _AIM)
+        _, length, (_, _, _, _, model, _, _) = state
+        return (length > _SHORTEST) & (model.error > _AIM)
 
     zero, infinite = jnp.zeros_like(start), jnp.full((), jnp.inf, float)
     unknown = _Model(zero + 1, zero, zero, infinite)
     first = box.clip(start), zero, zero, infinite, unknown, zero, jnp.diag(zero)
-    *_, kept = jax.lax.while_loop(unfinished, advance, (0, jnp.ones(()), first))
+    *_, kept = iterate(advance, unfinished, (True, jnp.ones(()), first), _MOST_STEPS)
     x, step, _, _, model, value, jacobian = kept
     x = jnp.where(jnp.all(abs(step) <= 1e-5 * box.size(x)), box.clip(x + step), box.clip(x))
     converged = model.error <= _ACCEPTED
     x = jnp.where(converged, on_bounds(x, model.side, box), x)
     return Solution(x, model.side, converged, value, jacobian)
+
+
+def semismooth_newton_in_lanes(
+    linearized: Callable[[Array], tuple[Array, Array]], guess: Float[Array, "n lanes"], box: Box
+) -> Solution:
+    """Many problems on the last axis, from good guesses. `linearized` gives values and Jacobians.
+
+    Steps are full and elimination does not pivot, so that all lanes do the same few operations. A
+    lane that needs more care is reported as not converged, for `semismooth_newton` to take.
+    """
+    identity = jnp.eye(len(guess))[..., None]
+
+    def advance(state: Any) -> Any:
+        found, last, last_step = state
+        value, jacobian = linearized(x := box.inside(found.x))
+        target = x - value / abs(linalg.diagonal(jacobian))
+        side = _side(target, box)
+        matrix = jnp.where(side[:, None] == 0, jacobian, identity)
+        rhs = jnp.where(side == 0, -value, box.clip(target) - x)
+        step, pivots = linalg.gauss_jordan(matrix, rhs)
+        regular = abs(pivots) > _LEAST_PIVOT * abs(linalg.diagonal(matrix))
+        length = jnp.where(regular & jnp.isfinite(step), abs(step) / box.size(x), jnp.inf).max(0)
+        moved = box.clip(jnp.where(side == 0, x + step, target))
+        found = Solution(moved, side, jnp.array(False), value, jacobian)
+        # Beside a bound, even a short step can change which bounds hold.
+        quadratic = (length <= _LAST) & (length <= 1e-3 * last)
+        done = (length <= _NEGLIGIBLE) | (quadratic & ~is_degenerate(found, box, 10 * _LAST))
+        done &= ~_is_leaving_pole(x, side, step, last_step, box)
+        return found._replace(converged=done), length, step
+
+    def unfinished(state: Any) -> Array:
+        found, length, _ = state
+        return ~found.converged & (length < jnp.inf)
+
+    zero, length = jnp.zeros_like(guess), jnp.zeros(guess.shape[-1])
+    first = Solution(box.clip(guess), zero, length > 0, zero, identity * zero)
+    return iterate(advance, unfinished, (first, length, zero), _MOST_STEPS_IN_LANES)[0]
 
 
 def linearize(function: Callable[[Vector], Vector], x: Vector) -> tuple[Vector, Matrix]:
@@ -112,7 +155,7 @@ def active_step(jacobian: Matrix, rhs: Vector, side: Vector, size: Vector) -> Ve
     return rhs / matrix[0] if len(rhs) == 1 else linalg.solve(matrix, rhs)
 
 
-def is_leaving_pole(x: Vector, side: Vector, step: Vector, last: Vector, box: Box) -> Array:
+def _is_leaving_pole(x: Vector, side: Vector, step: Vector, last: Vector, box: Box) -> Array:
     """Whether a short step only reflects a huge slope, as of log x beside 0. Such steps grow."""
     room = jnp.minimum(abs(x), jnp.minimum(x - box.lower, box.upper - x))
     return jnp.any((side == 0) & (abs(step) > 1e-3 * room) & (abs(step) > 1.05 * abs(last)), axis=0)
@@ -150,10 +193,14 @@ def _slope(x: Vector, jacobian: Matrix, box: Box) -> Vector:
     return jnp.where(own > 0, own, 1e-3 * _reach(jacobian, span) / span + 1e-300)
 
 
+def _side(target: Vector, box: Box) -> Vector:
+    return jnp.where(target <= box.lower, -1.0, jnp.where(target >= box.upper, 1.0, 0.0))
+
+
 def _model(x: Vector, value: Vector, jacobian: Matrix, box: Box) -> _Model:
     size, slope = box.size(x), _slope(x, jacobian, box)
     target = x - value / slope
-    side = jnp.where(target <= box.lower, -1.0, jnp.where(target >= box.upper, 1.0, 0.0))
+    side = _side(target, box)
     residual = jnp.where(side == 0, value / slope, x - box.clip(target))
     reach = _reach(jacobian, size)
     errors = jnp.where(side == 0, abs(value) / (reach + 1e-300), abs(residual) / size)

@@ -4,11 +4,11 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from diffmarket.solvers.box import Box
+from diffmarket.solvers.loops import iterate
 
 _HISTORY = 4
 
@@ -41,11 +41,7 @@ def accelerated_fixed_point(
         point, state = solver(scaled, ridge).update(last / scale, state)
         return box.clip(point * scale), state.aux, state
 
-    def unfinished(carry: Any) -> Array:
-        _, moved, state = carry
-        return (state.iter_num < rounds) & (moved > tolerance)
-
     scale, far = jnp.maximum(abs(start), box.unit), jnp.full((), jnp.inf, float)
     state = solver(lambda point: (point, far)).init_state(start / scale)
-    x, moved, _ = jax.lax.while_loop(unfinished, advance, (start, far, state))
+    x, moved, _ = iterate(advance, lambda s: s[1] > tolerance, (start, far, state), rounds)
     return x, moved <= tolerance

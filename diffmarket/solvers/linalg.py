@@ -1,4 +1,4 @@
-"""Dense linear systems: by LAPACK, safely under `vmap`, or written out where they are tiny.
+"""Dense linear systems: by LAPACK, safely under `vmap`, or by elimination across lanes.
 
 On a CPU, jaxlib shares a large batch of matrices among XLA's threads and blocks its own until they
 finish. If every thread does so at once, the process hangs for good; on two cores it takes only two
@@ -6,7 +6,7 @@ independent calls. Batches are therefore fed to it in groups too small to be sha
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,8 +15,12 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float, Int
 
+from diffmarket.solvers.loops import select
+from diffmarket.solvers.xla.fusion import stored
+
 # jaxlib keeps a batch on one thread if it counts fewer operations than this.
 _SHARED_FROM = 200_000
+_MOST_WRITTEN_OUT = 6
 
 
 class Factors(NamedTuple):
@@ -106,39 +110,43 @@ def _backward(triangles: Array, columns: Array) -> Array:
 svd = _in_groups(lambda matrix: tuple(jnp.linalg.svd(matrix)), weight=10)
 
 
-_MOST_WRITTEN_OUT = 6
-
-
-def solve_small(matrix: Sequence[Sequence[Any]], rhs: Sequence[Any]) -> list[Array]:
-    """Solve by elimination with partial pivoting. Entries are arrays that broadcast together."""
-    size = len(rhs)
-    rows = [[*row, b] for row, b in zip(matrix, rhs, strict=True)]
-    pivots = []
-    for k in range(size):
-        for i in range(k + 1, size):
-            swap = abs(rows[i][k]) > abs(rows[k][k])
-            for j in range(k, size + 1):
-                upper, lower = rows[k][j], rows[i][j]
-                rows[k][j], rows[i][j] = (
-                    jnp.where(swap, lower, upper),
-                    jnp.where(swap, upper, lower),
-                )
-        pivots.append(1 / rows[k][k])
-        for i in range(k + 1, size):
-            factor = rows[i][k] * pivots[k]
-            for j in range(k + 1, size + 1):
-                rows[i][j] = rows[i][j] - factor * rows[k][j]
-    solution: dict[int, Array] = {}
-    for k in reversed(range(size)):
-        known = sum(rows[k][j] * x for j, x in solution.items())
-        solution[k] = (rows[k][size] - known) * pivots[k]
-    return [solution[k] for k in range(size)]
+def solve_small(matrix: Iterable[Iterable[Any]], rhs: Sequence[Any] | Array) -> list[Array]:
+    """Gaussian elimination with partial pivoting, written out. Entries broadcast together."""
+    top, *rows = ([*row, b] for row, b in zip(matrix, rhs, strict=True))
+    if not rows:
+        return [top[1] / top[0]]
+    for i, row in enumerate(rows):
+        top, rows[i] = select(abs(row[0]) > abs(top[0]), (row, top), (top, row))
+    inverse = 1 / top[0]
+    top = [entry * inverse for entry in top[1:]]
+    rows = stored([[x - row[0] * y for x, y in zip(row[1:], top, strict=True)] for row in rows])
+    rest = solve_small([row[:-1] for row in rows], [row[-1] for row in rows])
+    return [stored(top[-1] - sum(a * x for a, x in zip(top[:-1], rest, strict=True))), *rest]
 
 
 def solve_dense(matrix: Float[Array, "n n"], rhs: Float[Array, " n"]) -> Float[Array, " n"]:
     """Solve one square system, by whichever method suits its size."""
-    size = len(rhs)
-    if size > _MOST_WRITTEN_OUT:
-        return solve(matrix, rhs)
-    entries = [[matrix[i, j] for j in range(size)] for i in range(size)]
-    return jnp.stack(solve_small(entries, list(rhs)))
+    return (
+        solve(matrix, rhs) if len(rhs) > _MOST_WRITTEN_OUT else jnp.stack(solve_small(matrix, rhs))
+    )
+
+
+def gauss_jordan(
+    matrix: Float[Array, "n n lanes"], rhs: Float[Array, "n lanes"]
+) -> tuple[Array, Array]:
+    """The solution and the pivots, without row exchanges. A loop, so any size compiles quickly."""
+    rows = jnp.arange(len(rhs))[:, None]
+
+    def clear_column(k: Array, system: Array) -> Array:
+        factor = jnp.where(rows == k, 0.0, system[:, k] / system[k, k])
+        return system - factor[:, None] * system[k]
+
+    system = jnp.concatenate([matrix, rhs[:, None]], axis=1)
+    system = jax.lax.fori_loop(0, len(rhs), clear_column, system)
+    pivots = diagonal(system[:, :-1])
+    return system[:, -1] / pivots, pivots
+
+
+def diagonal(matrix: Float[Array, "n n lanes"]) -> Float[Array, "n lanes"]:
+    size = len(matrix)
+    return matrix.reshape(size * size, -1)[:: size + 1]

@@ -9,8 +9,12 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from diffmarket.solvers.box import Box
-from diffmarket.solvers.complementarity import is_degenerate, is_singular, semismooth_newton
-from diffmarket.solvers.complementarity_lanes import newton_by_lane
+from diffmarket.solvers.complementarity import (
+    is_degenerate,
+    is_singular,
+    semismooth_newton,
+    semismooth_newton_in_lanes,
+)
 
 SIZE, COUNT = 4, 40
 
@@ -53,7 +57,9 @@ def solve_linear(matrix, shift, lower, upper, start):
 def solve_in_lanes(*given):
     matrix, shift, lower, upper, guess = (jnp.moveaxis(x, 0, -1) for x in given)
     box = Box.around(guess, lower, upper)
-    return newton_by_lane(lambda x: ((matrix * x).sum(axis=1) + shift, matrix), guess, box)
+    return semismooth_newton_in_lanes(
+        lambda x: ((matrix * x).sum(axis=1) + shift, matrix), guess, box
+    )
 
 
 @pytest.mark.parametrize(("quantity", "money"), [(1.0, 1.0), (1e6, 1e-7), (1e-6, 1e7)])
@@ -113,7 +119,7 @@ def test_nonlinear_roots(function, start, root):
 def test_lanes_do_not_take_the_short_step_beside_a_pole_for_a_root():
     guess = jnp.array([[0.0, 2.5]])
     box = Box.around(guess, 0 * guess, guess + np.inf)
-    found = newton_by_lane(lambda x: (jnp.log(x) - 1, 1 / x[None]), guess, box)
+    found = semismooth_newton_in_lanes(lambda x: (jnp.log(x) - 1, 1 / x[None]), guess, box)
     assert found.converged.tolist() == [False, True]
     assert_allclose(found.x[0, 1], np.e, rtol=1e-12)
 

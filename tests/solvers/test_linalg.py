@@ -47,3 +47,18 @@ def batches(solve):
 
 def test_no_batch_is_large_enough_for_jaxlib_to_block_its_threads():
     assert max(batches(linalg.solve)) < 200_000 <= min(batches(jnp.linalg.solve))
+
+
+def test_written_out_elimination_exchanges_rows():
+    matrices, rhs = systems(20, size=4)
+    matrices[:, 0, 0] = 0
+    found = linalg.solve_small(jnp.moveaxis(matrices, 0, -1), jnp.asarray(rhs.T))
+    np.testing.assert_allclose(found, np.linalg.solve(matrices, rhs[..., None])[..., 0].T)
+
+
+def test_gauss_jordan_gives_pivots_that_multiply_to_the_determinant():
+    matrices, rhs = systems(20, size=5)
+    matrices = matrices[:, ::-1]
+    found, pivots = linalg.gauss_jordan(jnp.moveaxis(matrices, 0, -1), rhs.T)
+    np.testing.assert_allclose(found, np.linalg.solve(matrices, rhs[..., None])[..., 0].T)
+    np.testing.assert_allclose(pivots.prod(axis=0), np.linalg.det(matrices))

@@ -9,6 +9,7 @@ from jaxtyping import Array
 from diffmarket.markets.flexible.dispatch import Operator
 from diffmarket.markets.flexible.offers import ByClass, chosen_slopes, class_slope
 from diffmarket.solvers.implicit import implicit
+from diffmarket.solvers.linalg import solve_small
 from diffmarket.solvers.xla.fusion import stored
 
 Triple = tuple[Array, Array, Array]
@@ -33,18 +34,6 @@ class Linearized(NamedTuple):
 
     residuals: Triple
     jacobian: tuple[Triple, Triple, Triple]
-
-    def solve(self, change: Triple) -> Triple:
-        """The step that changes the residuals by `change`. The first pivot is at least 1."""
-        (pivot, a, b), (c, d, e), (f, g, h) = self.jacobian
-        inverse = 1 / pivot
-        a, b, first = a * inverse, b * inverse, change[0] * inverse
-        d, e, second = d - c * a, e - c * b, change[1] - c * first
-        g, h, third = g - f * a, h - f * b, change[2] - f * first
-        d, e, second, g, h, third = stored((d, e, second, g, h, third))
-        inverse = 1 / (d * h - e * g)
-        y, z = stored(((second * h - e * third) * inverse, (d * third - second * g) * inverse))
-        return stored(first - a * y - b * z), y, z
 
 
 @jax.jit
@@ -99,5 +88,5 @@ def _residuals(point: Point, parameters: tuple[Operator, ByClass]) -> Triple:
 
 
 def _step(point: Point, parameters: tuple[Operator, ByClass], change: Triple) -> Point:
-    step = linearize(*parameters, point).solve(change)
+    step = solve_small(linearize(*parameters, point).jacobian, change)
     return Point(step[0], step[1] * point.inflexible_response, step[2] * point.flexible_response)

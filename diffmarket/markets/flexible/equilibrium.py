@@ -1,6 +1,7 @@
 """Finding the strategic equilibrium: from nothing, or from a neighbour's."""
 
 from enum import IntEnum
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +13,17 @@ from diffmarket.markets.flexible.conditions import Point, linearize
 from diffmarket.markets.flexible.deviations import best_slopes
 from diffmarket.markets.flexible.dispatch import Operator, find_commitment
 from diffmarket.markets.flexible.offers import ByClass, find_klemperer_meyer, total
-from diffmarket.solvers.newton import Proposal, backtrack, full_steps
+from diffmarket.solvers.linalg import solve_small
+from diffmarket.solvers.loops import multistart
+from diffmarket.solvers.newton import Proposal, damped_newton, undamped_newton
 
 #: The two responses at each start, as multiples of the Klemperer-Meyer response. The last three
 #: look for flexible firms that withhold nearly everything.
 STARTS = ((1, 1), (1 / 3, 1 / 3), (3, 3), (0.1, 0.1), (10, 10), (1, 0.1), (1, 1e-2), (1, 1e-3))
 _TOLERANCE = 3e-8  # on a Newton step, which is then taken, so the error is about its square
 _SAME_ROOT = 1e-7
+# A start scores 0 without a root, and more if the root has a positive commitment.
+_UNCOMMITTED, _COMMITTED = 1, 2
 
 
 class Reason(IntEnum):
@@ -44,41 +49,29 @@ REASONS = (
 
 def find_equilibrium(operator: Operator, cost: ByClass, tolerance: float) -> Candidate:
     """The first root from `STARTS`; of several, the first with a regret within `tolerance`."""
-
-    def from_start(responses: Array) -> tuple[Point, Array]:
-        start = Point(jnp.zeros(()), *responses)
-        commitment = find_commitment(operator, *map(total, start.slopes(cost)))
-        start = start._replace(commitment=commitment)
-        return backtrack(lambda point: _propose(operator, cost, point), _move, start, _TOLERANCE)
-
-    # Only kinks and a lone flexible firm are known to give several roots.
-    several = operator.law.is_sample or len(cost.flexible) == 1
     responses = find_klemperer_meyer(cost.joined()) * jnp.array(STARTS)
 
-    def try_start(state: tuple[Array, Point, Array]) -> tuple[Array, Point, Array]:
-        count, roots, converged = state
-        root, found = from_start(responses[count])
-        roots = jax.tree.map(lambda old, new: old.at[count].set(new), roots, root)
-        return count + 1, roots, converged.at[count].set(found)
+    def attempt(index: Array) -> tuple[Point, Array]:
+        start = Point(jnp.zeros(()), *responses[index])
+        commitment = find_commitment(operator, *map(total, start.slopes(cost)))
+        start = start._replace(commitment=commitment)
+        root, found = damped_newton(partial(_propose, operator, cost), _move, start, _TOLERANCE)
+        return root, found * jnp.where(root.commitment > 0, _COMMITTED, _UNCOMMITTED)
 
-    def unfinished(state: tuple[Array, Point, Array]) -> Array:
-        count, roots, converged = state
-        return (count < len(STARTS)) & (several | ~jnp.any(converged & (roots.commitment > 0)))
-
-    state = jnp.array(0), Point(*jnp.ones((3, len(STARTS)))), jnp.zeros(len(STARTS), bool)
-    _, roots, converged = jax.lax.while_loop(unfinished, try_start, state)
-    committed = converged & (roots.commitment > 0)
-    best = (
-        _best_root(operator, cost, roots, committed, tolerance) if several else committed.argmax()
-    )
-    point = Point(*(unknown[best] for unknown in roots))
+    # Only kinks and a lone flexible firm are known to give several roots.
+    if operator.law.is_sample or len(cost.flexible) == 1:
+        roots, scores = jax.lax.map(attempt, jnp.arange(len(STARTS)))
+        point = _best_root(operator, cost, roots, scores == _COMMITTED, tolerance)
+        score = scores.max()
+    else:
+        point, score = multistart(attempt, len(STARTS), Point(*jnp.ones(3)), _COMMITTED)
 
     # In any root, flexible firms offer at least what they would among themselves.
     idle = operator.balance(jnp.zeros(()))
     never_commits = idle.short[1] <= idle.discount[0] * find_klemperer_meyer(cost.flexible)
-    uncommitted = never_commits | converged.any()
+    uncommitted = never_commits | (score == _UNCOMMITTED)
     unknown = Reason.LONE_FLEXIBLE_FIRM if len(cost.flexible) == 1 else 0
-    outcomes = [committed.any(), uncommitted, operator.law.net_std == 0]
+    outcomes = [score == _COMMITTED, uncommitted, operator.law.net_std == 0]
     return Candidate(
         point,
         jnp.select(outcomes[:2], [Code.UNVERIFIED, Code.NO_EQUILIBRIUM], Code.NOT_CONVERGED),
@@ -88,7 +81,12 @@ def find_equilibrium(operator: Operator, cost: ByClass, tolerance: float) -> Can
 
 def refine_equilibrium(operator: Operator, cost: ByClass, start: Point) -> Candidate:
     """Plain Newton steps, with lanes."""
-    point, converged = full_steps(lambda at: _propose(operator, cost, at), _move, start, _TOLERANCE)
+
+    def advance(point: Point) -> tuple[Point, Array]:
+        step, length, _ = _propose(operator, cost, point)
+        return _move(point, step, 1.0), length
+
+    point, converged = undamped_newton(advance, start, _TOLERANCE)
     # Near a kink there can be two roots, and which is reported must not depend on the start.
     found = converged & (point.commitment > 0) & (operator.law.net_std > 0)
     return Candidate(point, jnp.where(found, Code.UNVERIFIED, Code.NOT_CONVERGED))
@@ -96,7 +94,7 @@ def refine_equilibrium(operator: Operator, cost: ByClass, start: Point) -> Candi
 
 def _propose(operator: Operator, cost: ByClass, point: Point) -> Proposal:
     system = linearize(operator, cost, point)
-    step = system.solve(system.residuals)
+    step = solve_small(system.jacobian, system.residuals)
     law = operator.law
     size = abs(point.commitment) + law.net_std + abs(law.mean(law.net_load))
     # Judging by the step, not the residuals, rejects a drift to zero slopes, where they vanish too.
@@ -107,7 +105,7 @@ def _propose(operator: Operator, cost: ByClass, point: Point) -> Proposal:
     )
 
 
-def _move(point: Point, step: tuple[Array, ...], fraction: Array | float) -> Point:
+def _move(point: Point, step: list[Array], fraction: Array | float) -> Point:
     """Part of a step no longer than 1. A rational stand-in for `exp` keeps responses positive."""
 
     def scaled(response: Array, change: Array) -> Array:
@@ -122,24 +120,21 @@ def _move(point: Point, step: tuple[Array, ...], fraction: Array | float) -> Poi
 
 def _best_root(
     operator: Operator, cost: ByClass, roots: Point, valid: Array, tolerance: float
-) -> Array:
+) -> Point:
     """Search for deviations only if the starts disagree; if no root stands, give the closest."""
     order = jnp.arange(len(STARTS))
     response = roots.flexible_response
     same = abs(response[:, None] - response) <= _SAME_ROOT * response
     distinct = valid & ~(same & valid & (order < order[:, None])).any(axis=1)
 
-    def try_next(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        untried, best, least = state
-        index = jnp.argmax(untried)
-        root = Point(*(unknown[index] for unknown in roots))
-        search = best_slopes(operator, cost, root.slopes(cost), root.commitment)
-        regret = (search.gain / search.scale).max()
-        return (
-            untried & (order != index),
-            jnp.where(regret < least, index, best),
-            jnp.fmin(regret, least),
-        )
+    def root(rank: Array | int) -> Point:
+        index = jnp.argsort(~distinct, stable=True)[rank]
+        return Point(*(unknown[index] for unknown in roots))
 
-    state = distinct & (distinct.sum() > 1), jnp.argmax(valid), jnp.array(jnp.inf, float)
-    return jax.lax.while_loop(lambda s: s[0].any() & (s[2] > tolerance), try_next, state)[1]
+    def verify(rank: Array) -> tuple[Point, Array]:
+        point = root(rank)
+        search = best_slopes(operator, cost, point.slopes(cost), point.commitment)
+        return point, -(search.gain / search.scale).max()
+
+    count = distinct.sum()
+    return multistart(verify, jnp.where(count > 1, count, 0), root(0), -tolerance)[0]

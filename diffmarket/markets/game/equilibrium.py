@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
@@ -19,9 +18,10 @@ from diffmarket.markets.game.replies import reply_in_turn
 from diffmarket.solvers import complementarity
 from diffmarket.solvers.box import Box, scattered
 from diffmarket.solvers.complementarity import Solution, is_degenerate, on_bounds, semismooth_newton
-from diffmarket.solvers.complementarity_lanes import diagonal, eliminate, newton_by_lane
 from diffmarket.solvers.fixed_point import accelerated_fixed_point
 from diffmarket.solvers.implicit import implicit
+from diffmarket.solvers.linalg import diagonal, gauss_jordan
+from diffmarket.solvers.loops import iterate, multistart
 
 # Each attempt plays so many rounds of best replies and hands the result to Newton. The first three
 # begin at the user's start, the rest at points scattered around it.
@@ -46,15 +46,12 @@ def find(problem: Problem) -> tuple[Point, Array]:
     box, seeds = problem.box, _seeds(problem)
     zero, no = jnp.zeros_like(problem.start), jnp.array(False)
 
-    def attempt(state: Any) -> Any:
-        count, kept, held, _ = state
-        rounds = jnp.asarray(_ROUNDS)[count]
+    def attempt(index: Array) -> tuple[Point, Array]:
+        rounds = jnp.asarray(_ROUNDS)[index]
         play = partial(reply_in_turn, problem)
-        x, settled = accelerated_fixed_point(play, seeds[count], box, rounds, _SETTLED)
+        x, settled = accelerated_fixed_point(play, seeds[index], box, rounds, _SETTLED)
         # A loop of one pass or none: under vmap that skips work, which `cond` does not.
-        _, width = jax.lax.while_loop(
-            lambda pair: pair[0], lambda _: (no, corner_widths(problem, x)), (settled, zero)
-        )
+        width = iterate(lambda _: corner_widths(problem, x), lambda _: settled, zero, 1)
         found = semismooth_newton(partial(loss_or_corner, problem, width=width), x, box)
         singular = complementarity.is_singular(found, box)
         holds = found.converged & jnp.all((width == 0) | (abs(found.x - x) < width))
@@ -63,30 +60,24 @@ def find(problem: Problem) -> tuple[Point, Array]:
         if problem.variables > 1:
             # Two variables on one ridge repeat a condition, and miss the one along it.
             holds &= ~(singular & jnp.any(width > 0))
-        peak = holds & _curves_down(problem, found, width)
         point = Point(found.x, found.side, width, singular, is_degenerate(found, box))
         # A stationary point that is no peak is kept in case nothing better turns up.
-        kept = jax.tree.map(partial(jnp.where, peak | (holds & ~held)), point, kept)
-        return count + 1, kept, held | holds, peak
+        return point, jnp.where(holds, _curves_down(problem, found, width), -jnp.inf)
 
-    def unfinished(state: Any) -> Array:
-        count, _, _, peak = state
-        return (count < len(_ROUNDS)) & ~peak
-
-    first = 0, Point(seeds[0], zero, zero, no, no), no, no
-    return jax.lax.while_loop(unfinished, attempt, first)[1:3]
+    point, score = multistart(attempt, len(_ROUNDS), Point(seeds[0], zero, zero, no, no))
+    return point, score >= 0
 
 
 def refine(
     linearized: Callable[[Array], tuple[Array, Array]], guess: Array, box: Box, players: int
 ) -> tuple[Point, Array]:
     """Points with lanes from good guesses, and which are regular peaks. `find` takes the rest."""
-    found = newton_by_lane(linearized, guess, box)
+    found = complementarity.semismooth_newton_in_lanes(linearized, guess, box)
     free = found.side == 0
     owner = np.arange(len(guess)) // (len(guess) // players)
     own = (owner[:, None] == owner)[..., None] & free[:, None] & free
     blocks = jnp.where(own, found.jacobian, np.eye(len(guess))[..., None])
-    curvature = diagonal(blocks) if len(guess) == players else eliminate(blocks, guess)[1]
+    curvature = diagonal(blocks) if len(guess) == players else gauss_jordan(blocks, guess)[1]
     holds = found.converged & jnp.all(curvature > 0, axis=0)
     width, singular = jnp.zeros_like(guess), jnp.zeros_like(holds)
     return Point(found.x, found.side, width, singular, is_degenerate(found, box)), holds

@@ -10,7 +10,7 @@ from diffmarket.markets.renewables.model import DayAhead, Expected, Model
 from diffmarket.solvers.cubature import gauss
 from diffmarket.solvers.elementwise import leading, ratio, within
 from diffmarket.solvers.implicit import implicit
-from diffmarket.solvers.newton import Proposal, full_steps, increasing_root
+from diffmarket.solvers.newton import increasing_root, undamped_newton
 
 _NODES = 40
 _REACH = 7.0
@@ -60,13 +60,13 @@ def find(model: Model) -> Array:
 def refine(model: Model, start: Array) -> tuple[Array, Array]:
     """The cleared quantity by Newton's method, and where it converged."""
 
-    def propose(cleared: Array) -> Proposal:
+    def advance(cleared: Array) -> tuple[Array, Array]:
         value, slope = _excess_cost(cleared, model)
         step = -value / slope
-        return Proposal(step, abs(step) / cleared, value)
+        return cleared + step, abs(step) / cleared
 
     start = jnp.where(start > 0, start, model.demand.mean / 2)
-    cleared, converged = full_steps(propose, lambda x, step, _: x + step, start, 1e-7)
+    cleared, converged = undamped_newton(advance, start, 1e-7)
     return cleared, converged & (cleared > 0)
 
 

@@ -14,10 +14,11 @@ from diffmarket.markets.renewables.conditions import (
     residuals,
 )
 from diffmarket.markets.renewables.model import Model
-from diffmarket.solvers.elementwise import leading, ratio, stack
+from diffmarket.solvers.elementwise import leading, stack
 from diffmarket.solvers.implicit import implicit
 from diffmarket.solvers.linalg import solve_small
-from diffmarket.solvers.newton import Proposal, backtrack
+from diffmarket.solvers.loops import multistart
+from diffmarket.solvers.newton import Proposal, broyden_update, damped_newton, undamped_newton
 
 # On the last step, which is then taken.
 _TOLERANCE = 2e-8
@@ -43,9 +44,10 @@ class Point(NamedTuple):
 
 def find(model: Model) -> tuple[Point, Array]:
     """Newton's method from each start in turn, until one converges; and whether one did."""
+    no = jnp.zeros((), bool)
+    blank = Point(jnp.zeros(3), jnp.zeros((3, 3)), Corners(no, no, no))
 
-    def attempt(state: tuple[Array, Point, Array]) -> tuple[Array, Point, Array]:
-        index = state[0]
+    def attempt(index: Array) -> tuple[Point, Array]:
         idle = index == len(_STARTS) - 1
 
         def propose(point: Point) -> Proposal:
@@ -61,43 +63,34 @@ def find(model: Model) -> tuple[Point, Array]:
         def move(point: Point, step: Point, fraction: Any) -> Point:
             return step._replace(unknowns=_moved(point.unknowns, fraction * step.unknowns))
 
-        start = state[1]._replace(unknowns=_start(model, jnp.asarray(_STARTS)[index]))
-        point, converged = backtrack(
-            propose, move, start, _TOLERANCE, jnp.where(idle, 1, _MOST_STEPS)
-        )
-        return index + 1, point, converged & (idle | _trades(point))
+        start = blank._replace(unknowns=_start(model, jnp.asarray(_STARTS)[index]))
+        most_steps = jnp.where(idle, 1, _MOST_STEPS)
+        point, converged = damped_newton(propose, move, start, _TOLERANCE, most_steps)
+        return point, converged & (idle | _trades(point))
 
-    no = jnp.zeros((), bool)
-    state = jnp.array(0), Point(jnp.zeros(3), jnp.zeros((3, 3)), Corners(no, no, no)), no
-    _, point, found = jax.lax.while_loop(lambda s: (s[0] < len(_STARTS)) & ~s[2], attempt, state)
-    return _on_corners(point), found
+    point, score = multistart(attempt, len(_STARTS), blank)
+    return _on_corners(point), score > 0
 
 
 def refine(model: Model, start: Point) -> tuple[Point, Array]:
     """Broyden's method from a neighbour's solution and Jacobian, and which lanes converged."""
 
-    def advance(state: Any) -> Any:
-        count, point, step, before, last = state
+    def advance(state: Any) -> tuple[Any, Array]:
+        last, point, step, before = state
         losses = marginal_losses(model, point.unknowns)
-        direction = step / _scales(model) ** 2
-        missed = losses - before - (point.jacobian * step).sum(axis=1)
-        update = missed[:, None] * ratio(direction, (direction * step).sum(axis=0))
         # After a step within the tolerance, the update would be rounding error.
-        jacobian = point.jacobian + jnp.where(last > _TOLERANCE, update, 0.0)
+        step = jnp.where(last > _TOLERANCE, step, 0.0)
+        jacobian = broyden_update(point.jacobian, step, losses - before, _scales(model))
         step, corners, error = _step(model, point.unknowns, losses, jacobian)
         # The residuals count too, since a poor Jacobian can make a step short.
         length = jnp.maximum(_length(model, point.unknowns, step), jnp.sqrt(error) / 10)
-        length = jnp.where(last <= 1, length, jnp.inf)
         moved = jnp.where(length <= 1, _moved(point.unknowns, step), point.unknowns)
-        return count + 1, Point(moved, jacobian, corners), moved - point.unknowns, losses, length
-
-    def unfinished(state: Any) -> Array:
-        return (state[0] < _MOST_WARM_STEPS) & jnp.any((state[4] > _TOLERANCE) & (state[4] <= 1))
+        return (length, Point(moved, jacobian, corners), moved - point.unknowns, losses), length
 
     zeros = jnp.zeros_like(start.unknowns)
-    state = jnp.array(0), start, zeros, zeros, jnp.ones_like(zeros[0])
-    _, point, _, _, length = jax.lax.while_loop(unfinished, advance, state)
-    return _on_corners(point), (length <= _TOLERANCE) & _trades(point)
+    first = zeros[0], start, zeros, zeros
+    (_, point, _, _), converged = undamped_newton(advance, first, _TOLERANCE, _MOST_WARM_STEPS)
+    return _on_corners(point), converged & _trades(point)
 
 
 def follow(model: Model, point: Point) -> Unknowns:
@@ -157,7 +150,7 @@ def _step(
 
 
 def _solve(matrix: Array, rhs: Array) -> Array:
-    return stack(*solve_small([list(row) for row in matrix], list(rhs)))
+    return stack(*solve_small(matrix, rhs))
 
 
 def _length(model: Model, unknowns: Unknowns, step: Array) -> Array:

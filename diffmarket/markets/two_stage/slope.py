@@ -20,7 +20,8 @@ from diffmarket.markets.two_stage.real_time import discount, shares, slope_price
 from diffmarket.markets.two_stage.setting import Setting
 from diffmarket.solvers import aggregative
 from diffmarket.solvers.aggregative import Point, Shared
-from diffmarket.solvers.newton import Proposal, full_steps
+from diffmarket.solvers.loops import multistart
+from diffmarket.solvers.newton import undamped_newton
 from diffmarket.solvers.xla.fusion import stored
 
 # The relative length of Newton's last step. The error after it is about its square.
@@ -120,29 +121,33 @@ def refine(market: Setting, point: Point) -> Candidate:
     """Full Newton steps from a neighbour's point."""
     system, scaled = _system(market), _scaled(market)
 
-    def propose(point: Point) -> Proposal:
+    def advance(point: Point) -> tuple[Point, Array]:
         step = aggregative.newton_step(system, point, scaled)
-        length = _length(point, step)
-        return Proposal(step, length, length)
+        return _moved(point, step, 1.0), _length(point, step)
 
-    return _judged(market, *full_steps(propose, _moved, point, _LAST_STEP))
+    return _judged(market, *undamped_newton(advance, point, _LAST_STEP))
 
 
 def find(market: Setting) -> Candidate:
-    """Short Newton steps from several starts side by side, with real time solved before each."""
-    system, scaled = _system(market), jax.tree.map(lambda x: x[..., None], _scaled(market))
+    """Short Newton steps from each start in turn, with real time solved before each step."""
+    system, scaled = _system(market), _scaled(market)
+    starts = _starts(market, jax.tree.map(lambda x: x[..., None], scaled))
 
-    def propose(point: Point) -> Proposal:
-        solved = _consistent(scaled, point)
-        step = aggregative.newton_step(system, solved, scaled)
-        length = _length(solved, step)
-        target = _moved(solved, step, jnp.minimum(1.0, 0.5 / length))
-        length = jnp.where(length < _HOPELESS, jnp.minimum(length, 0.5), jnp.inf)
-        return Proposal(jax.tree.map(jnp.subtract, target, point), length, length)
+    def advance(point: Point) -> tuple[Point, Array]:
+        point = _consistent(scaled, point)
+        step = aggregative.newton_step(system, point, scaled)
+        length = _length(point, step)
+        point = _moved(point, step, jnp.minimum(1.0, 0.5 / length))
+        return point, jnp.where(length < _HOPELESS, jnp.minimum(length, 0.5), jnp.inf)
 
-    points, converged = full_steps(propose, _moved, _starts(market, scaled), _LAST_STEP, 40)
-    first = jnp.argmax(converged)
-    return _judged(market, jax.tree.map(lambda x: x[..., first], points), converged[first])
+    def start(index: Array | int) -> Point:
+        return jax.tree.map(lambda x: x[..., index], starts)
+
+    def attempt(index: Array) -> tuple[Point, Array]:
+        return undamped_newton(advance, start(index), _LAST_STEP, 40)
+
+    point, score = multistart(attempt, starts.own.shape[-1], start(0))
+    return _judged(market, point, score > 0)
 
 
 def _starts(market: Setting, scaled: _Scaled) -> Point:

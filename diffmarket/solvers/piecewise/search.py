@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
-from diffmarket.solvers.arrays import either
+from diffmarket.solvers.loops import select
 from diffmarket.solvers.piecewise.seeds import design
 from diffmarket.solvers.piecewise.summit import Facets, Quadratic, Resolution, Summit, climb
 
@@ -157,7 +157,7 @@ def maximize(
 
         repairs = summit.reached & ~peak.summit.reached & (value >= peak.value - 100 * noise)
         record = (value > peak.value + noise) | (new & repairs)
-        peak = either(record, Peak(point, value, summit, piece.label), peak)
+        peak = select(record, Peak(point, value, summit, piece.label), peak)
         slot = search.visits % _REMEMBERED
         keys = search.keys.at[slot].set(piece.key)
         values = search.values.at[slot].set(value)
@@ -185,26 +185,21 @@ def maximize(
         following = jnp.where(peak.value == -jnp.inf, last + 2, seed + 1)
         return _Search(
             seed=jnp.where(ends, following, seed),
-            route=either(ends, begin(following, peak), route),
+            route=select(ends, begin(following, peak), route),
             peak=peak,
             keys=keys,
             values=jnp.where(ends & (following == last), -jnp.inf, values),
             visits=search.visits + 1,
             memory=memory,
-            first=either(search.visits == 0, piece.label, search.first),
+            first=select(search.visits == 0, piece.label, search.first),
             latest=piece.label,
             finished=jnp.where(seed == last, ~tired, search.finished),
         )
 
-    square = jnp.zeros((size, size))
-    nowhere = jnp.zeros(size)
-    summit = Summit(
-        nowhere, jnp.full(size, -1, int), nowhere, square, square, square, jnp.array(False)
-    )
     search = _Search(
         seed=jnp.where(wide, 0, last),
         route=_new_route(start, origin),
-        peak=Peak(start, jnp.array(-jnp.inf, float), summit, label),
+        peak=Peak(start, jnp.array(-jnp.inf, float), Summit.unreached(jnp.zeros(size)), label),
         keys=jnp.zeros(_REMEMBERED, jnp.uint32),
         values=jnp.full(_REMEMBERED, -jnp.inf, float),
         visits=jnp.array(0, int),
@@ -309,4 +304,4 @@ def _onward(
     back = route._replace(probe=route.base + shorter, retries=route.retries - 1)
     ahead = route._replace(probe=target, kind=jnp.array(_STRIDE, int), base=base, retries=retries)
     more = retreats | strides | (route.opened < route.queued)
-    return either(retreats, back, either(strides, ahead, door)), more
+    return select(retreats, back, select(strides, ahead, door)), more

@@ -6,11 +6,10 @@ point at which the piece was described.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from diffmarket.solvers.arrays import either
+from diffmarket.solvers.loops import iterate, select
 
 # A facet that a unit step approaches more slowly than this is parallel to the step.
 _PARALLEL = 1e-8
@@ -84,14 +83,21 @@ class Summit(NamedTuple):
     hessian: Float[Array, "n n"]
     reached: Bool[Array, ""]
 
+    @classmethod
+    def unreached(cls, step: Array) -> "Summit":
+        """A point that holds no facets."""
+        size = len(step)
+        facet, square = jnp.full(size, -1, int), jnp.zeros((size, size))
+        return cls(step, facet, jnp.zeros(size), square, square, square, jnp.array(False))
+
 
 def climb(height: Quadratic, facets: Facets, start: Array, resolution: Resolution) -> Summit:
     """Climb from a point inside normalised facets that bound every direction."""
     size = len(start)
     touch = 1e-6 * resolution.length
 
-    def advance(state: tuple[int, Summit]) -> tuple[int, Summit]:
-        count, (step, facet, *_) = state
+    def advance(state: Summit) -> Summit:
+        step, facet, *_ = state
         slack, normal, curvature = _held(facets, facet, step)
         inverse = _pseudo_inverse(normal)
         step = step - inverse @ slack
@@ -110,21 +116,15 @@ def climb(height: Quadratic, facets: Facets, start: Array, resolution: Resolutio
         facet = jnp.where(changed, jnp.where(blocked, nearest, -1), facet)
         step = step + jnp.minimum(room, length) * direction
         reached = ~moves & ~releases & (abs(slack).max() <= 100 * touch)
-        return count + 1, Summit(step, facet, multiplier, normal, inverse, hessian, reached)
+        return Summit(step, facet, multiplier, normal, inverse, hessian, reached)
 
-    def unfinished(state: tuple[int, Summit]) -> Array:
-        return (state[0] < 20 + 8 * size) & ~state[1].reached
-
-    square = jnp.zeros((size, size))
-    first = Summit(
-        start, jnp.full(size, -1, int), jnp.zeros(size), square, square, square, jnp.array(False)
-    )
-    summit = jax.lax.while_loop(unfinished, advance, (0, first))[1]
+    first = Summit.unreached(start)
+    summit = iterate(advance, lambda state: ~state.reached, first, 20 + 8 * size)
     if not len(facets.curvature):
         return summit
     # Stepping back onto one curved facet can break another.
     inside = _slacks(facets, summit.step).min() >= -0.01 * resolution.length
-    return either(inside, summit, first)
+    return select(inside, summit, first)
 
 
 def _pseudo_inverse(matrix: Array) -> Array:

@@ -9,13 +9,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffmarket.solvers.box import Box, scattered
-from diffmarket.solvers.search import maximize_on_grid
+from diffmarket.solvers.loops import iterate
+from diffmarket.solvers.maximize import maximize_on_grid
 
 Point = Float[Array, " variables"]
 Value = Callable[[Point], Float[Array, ""]]
 
 #: Past an infinite bound, even steps cover NEAR sizes of a variable, and growing steps FAR sizes.
 NEAR, FAR = 10.0, 1e4
+_RESOLUTION = 1e-9
 
 
 class Effort(NamedTuple):
@@ -66,7 +68,9 @@ def _along(
         return reach.clip(x + step * direction)
 
     def search(grid: Array) -> tuple[Array, Array]:
-        return maximize_on_grid(jax.vmap(lambda t: value(at(t))), grid, effort.peaks, rounds=12)
+        return maximize_on_grid(
+            jax.vmap(lambda t: value(at(t))), grid, effort.peaks, resolution=_RESOLUTION
+        )
 
     steps, values = jax.vmap(search)(jnp.stack([growing, even]))
     return at(steps[jnp.argmax(values)]), values.max()
@@ -80,7 +84,7 @@ def _climb(value: Value, start: Point, box: Box, reach: Box, effort: Effort) -> 
     size = len(start)
 
     def sweep(state: Any) -> Any:
-        count, x, best, before, _ = state
+        x, best, before, _ = state
 
         def line(k: Array, found: Any) -> Any:
             y = found[0]
@@ -90,11 +94,10 @@ def _climb(value: Value, start: Point, box: Box, reach: Box, effort: Effort) -> 
             return _along(value, y, direction, box, reach, effort)
 
         y, height = jax.lax.fori_loop(0, size + 2, line, (x, best))
-        return count + 1, y, height, x, height - best > 1e-14 * abs(height)
+        return y, height, x, height - best > 1e-14 * abs(height)
 
-    first = 0, start, jnp.full((), -jnp.inf, float), start, jnp.array(True)
-    _, x, best, _, _ = jax.lax.while_loop(lambda s: (s[0] < effort.sweeps) & s[-1], sweep, first)
-    return x, best
+    first = start, jnp.full((), -jnp.inf, float), start, jnp.array(True)
+    return iterate(sweep, lambda state: state[-1], first, effort.sweeps)[:2]
 
 
 def _starts(value: Value, x: Point, box: Box, reach: Box, effort: Effort) -> Array:

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from diffmarket.markets.flexible.dispatch import Balance, Operator, find_commitment
 from diffmarket.markets.flexible.offers import ByClass
-from diffmarket.solvers.peaks import highest_points
+from diffmarket.solvers.maximize import maximize_on_grid
 from diffmarket.solvers.xla.fusion import stored
 
 #: Slopes at which the market is cleared, as fractions of the firm's competitive slope 1/c.
@@ -107,7 +107,7 @@ def best_slopes(operator: Operator, cost: ByClass, slopes: ByClass, guess: Array
 
     ends = jnp.where(firm.is_flexible, commitments[:1:-1], commitments[2:])
     grid = _grid(ends, commitments[0] if operator.law.is_sample else None)
-    peak = highest_points(lambda commitment: reach(commitment)[1], stored(grid))
+    peak = maximize_on_grid(lambda q: reach(q)[1], stored(grid), samples=0, resolution=2e-6)
 
     tried, profits = jnp.vstack([tried, reach(peak.at)[0]]), jnp.vstack([profits, peak.value])
     slope = jnp.take_along_axis(tried, jnp.argmax(profits, axis=0)[None], axis=0)[0]

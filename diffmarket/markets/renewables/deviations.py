@@ -16,8 +16,7 @@ from diffmarket.markets.renewables import alike, real_time
 from diffmarket.markets.renewables.bidding import Bids, Totals, clearing_level, excess_supply
 from diffmarket.markets.renewables.model import DayAhead, Model, coefficient, power
 from diffmarket.solvers.elementwise import leading
-from diffmarket.solvers.frugal_search import frugal_maximum
-from diffmarket.solvers.peaks import highest_points
+from diffmarket.solvers.maximize import maximize_on_grid, scan_and_bisect
 
 # How closely a peak is refined, relative to the payoff.
 _RESOLUTION = 1e-10
@@ -135,11 +134,11 @@ def best_reply(
         return path(model, bids, player, level, are_alike)[0]
 
     if model.suppliers:
-        levels, payoffs = frugal_maximum(value, grid, _RESOLUTION)
+        levels, payoffs = scan_and_bisect(value, grid, _RESOLUTION)
         best, payoff = levels[jnp.argmax(payoffs)], payoffs.max()
         now = payoffs[jnp.argmin(abs(levels - level))]
     else:
-        best, payoff = (x[0] for x in highest_points(value, grid[:, None]))
+        best, payoff = maximize_on_grid(value, grid, samples=0, resolution=2e-6)
         now = value(level)
     reply = path(model, bids, player, best, are_alike)[1]
     return jnp.where(payoff > now, reply, player.bid), payoff, now

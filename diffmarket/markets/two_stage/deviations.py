@@ -14,14 +14,13 @@ from diffmarket.engine.records import PayoffCurve, Replies
 from diffmarket.markets.two_stage import accounts
 from diffmarket.markets.two_stage.choices import Choice, Position
 from diffmarket.markets.two_stage.setting import Setting
-from diffmarket.solvers.search import maximize_on_grid, maximize_quadratic
+from diffmarket.solvers.maximize import maximize_on_grid, maximize_quadratic
 from diffmarket.solvers.xla.compiling import SOON, tuned
 
 # Trials on each side of the present choice, as fractions of the way to that end of the range. They
 # grow by less than a factor of two, which cannot step over a second peak as high as the first.
 _AWAY = np.concatenate([np.geomspace(2e-6, 0.1, 18)[:-1], np.linspace(0.1, 1, 15)])
 TRIALS, PEAKS = 2 * len(_AWAY), 8
-_ROUNDS = 9
 _MOST_CURVES = 12
 
 
@@ -93,7 +92,7 @@ def _replies(side: _Side, scale: Array, enough: float) -> tuple[Array, Array, Ar
             centre = jnp.clip(now, low, high)
             below, above = centre - (centre - low) * _AWAY[::-1], centre + (high - centre) * _AWAY
             grid = jnp.concatenate([below, above])
-            best, value = maximize_on_grid(choice.payoff, grid, PEAKS, _ROUNDS, flat=enough * scale)
+            best, value = maximize_on_grid(choice.payoff, grid, PEAKS, flat=enough * scale)
         payoff = choice.payoff(now)
         # A player whose gain is rounding keeps its bid, though its payoff may be flat.
         stays = value - payoff <= 1e-15 * scale

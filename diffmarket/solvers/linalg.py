@@ -110,17 +110,22 @@ def _backward(triangles: Array, columns: Array) -> Array:
 svd = _in_groups(lambda matrix: tuple(jnp.linalg.svd(matrix)), weight=10)
 
 
-def solve_small(matrix: Iterable[Iterable[Any]], rhs: Sequence[Any] | Array) -> list[Array]:
-    """Gaussian elimination with partial pivoting, written out. Entries broadcast together."""
+def solve_small(
+    matrix: Iterable[Iterable[Any]], rhs: Sequence[Any] | Array, safe_pivots: int = 0
+) -> list[Array]:
+    """Gaussian elimination, written out. Entries are arrays that broadcast together.
+
+    Rows are exchanged for all but the first `safe_pivots`, which are known to be large enough.
+    """
     top, *rows = ([*row, b] for row, b in zip(matrix, rhs, strict=True))
     if not rows:
         return [top[1] / top[0]]
-    for i, row in enumerate(rows):
+    for i, row in enumerate([] if safe_pivots > 0 else rows):
         top, rows[i] = select(abs(row[0]) > abs(top[0]), (row, top), (top, row))
     inverse = 1 / top[0]
     top = [entry * inverse for entry in top[1:]]
     rows = stored([[x - row[0] * y for x, y in zip(row[1:], top, strict=True)] for row in rows])
-    rest = solve_small([row[:-1] for row in rows], [row[-1] for row in rows])
+    rest = solve_small([row[:-1] for row in rows], [row[-1] for row in rows], safe_pivots - 1)
     return [stored(top[-1] - sum(a * x for a, x in zip(top[:-1], rest, strict=True))), *rest]
 
 

@@ -55,7 +55,8 @@ def increasing_root(
         return last > tolerance * abs(x)
 
     width = 2 * (high - low)
-    return iterate(step, unfinished, (start, low, high, width, width), most_steps)[0]
+    first: tuple[Array, ...] = start, low, high, width, width
+    return iterate(step, unfinished, first, most_steps)[0]
 
 
 def undamped_newton(

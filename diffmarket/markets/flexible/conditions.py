@@ -35,6 +35,10 @@ class Linearized(NamedTuple):
     residuals: Triple
     jacobian: tuple[Triple, Triple, Triple]
 
+    def solve(self, change: Triple) -> list[Array]:
+        """The step that changes the residuals by `change`. The first pivot is at least 1."""
+        return solve_small(self.jacobian, change, safe_pivots=1)
+
 
 @jax.jit
 def linearize(operator: Operator, cost: ByClass, point: Point) -> Linearized:
@@ -88,5 +92,5 @@ def _residuals(point: Point, parameters: tuple[Operator, ByClass]) -> Triple:
 
 
 def _step(point: Point, parameters: tuple[Operator, ByClass], change: Triple) -> Point:
-    step = solve_small(linearize(*parameters, point).jacobian, change)
+    step = linearize(*parameters, point).solve(change)
     return Point(step[0], step[1] * point.inflexible_response, step[2] * point.flexible_response)

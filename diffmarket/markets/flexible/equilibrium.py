@@ -13,7 +13,6 @@ from diffmarket.markets.flexible.conditions import Point, linearize
 from diffmarket.markets.flexible.deviations import best_slopes
 from diffmarket.markets.flexible.dispatch import Operator, find_commitment
 from diffmarket.markets.flexible.offers import ByClass, find_klemperer_meyer, total
-from diffmarket.solvers.linalg import solve_small
 from diffmarket.solvers.loops import multistart
 from diffmarket.solvers.newton import Proposal, damped_newton, undamped_newton
 
@@ -94,7 +93,7 @@ def refine_equilibrium(operator: Operator, cost: ByClass, start: Point) -> Candi
 
 def _propose(operator: Operator, cost: ByClass, point: Point) -> Proposal:
     system = linearize(operator, cost, point)
-    step = solve_small(system.jacobian, system.residuals)
+    step = system.solve(system.residuals)
     law = operator.law
     size = abs(point.commitment) + law.net_std + abs(law.mean(law.net_load))
     # Judging by the step, not the residuals, rejects a drift to zero slopes, where they vanish too.

@@ -1,14 +1,14 @@
 """Climbs from many seeds, each from piece to piece.
 
-A visit describes the piece around a probe and finds that piece's summit exactly. From a summit
-that beats its climb's best, the next probes are
+A visit describes the piece around a probe and finds that piece's local optimum exactly. From an
+optimum that beats its climb's best, the next probes are
 
-- a stride to the top of the same quadratic with only the walls in the way, which passes over many
-  small pieces at once and is shortened when it fails;
-- a door through each facet that holds the summit back.
+- a trust-region step to the top of the same quadratic with only the jumps in the way, which passes
+  over many small pieces at once and is shortened when it fails;
+- the adjacent piece across each facet that is active at the optimum.
 
 A climb ends when none of these is higher, or on joining an earlier climb. A last climb from the
-best point also tries the doors of the pieces that tie with it.
+best point also tries the pieces adjacent to those that tie with it.
 """
 
 from collections.abc import Callable
@@ -22,7 +22,7 @@ from diffmarket.solvers.loops import select
 from diffmarket.solvers.piecewise.seeds import design
 from diffmarket.solvers.piecewise.summit import Facets, Quadratic, Resolution, Summit, climb
 
-_SEED, _STRIDE, _WALL, _SEAM = range(4)
+_SEED, _TRUST_STEP, _JUMP, _KINK = range(4)
 _REMEMBERED = 2048
 _SHORTENINGS = 2
 
@@ -59,7 +59,7 @@ class Found(NamedTuple):
 
 
 class _Route(NamedTuple):
-    """One climb: its best value, its next probe, and the doors it has yet to try."""
+    """One climb: its best value, its next probe, and the adjacent pieces it has yet to try."""
 
     best: Float[Array, ""]
     probe: Float[Array, " n"]
@@ -67,9 +67,9 @@ class _Route(NamedTuple):
     base: Float[Array, " n"]  # where a probe that fails is drawn back to
     retries: Int[Array, ""]
     radius: Float[Array, ""]
-    doors: Float[Array, "capacity n"]
-    door_kinds: Int[Array, " capacity"]
-    opened: Int[Array, ""]
+    adjacent: Float[Array, "capacity n"]
+    adjacent_kinds: Int[Array, " capacity"]
+    tried: Int[Array, ""]
     queued: Int[Array, ""]
     visits: Int[Array, ""]
 
@@ -96,7 +96,7 @@ def fingerprint(*codes: Array) -> Array:
 
 
 def maximize(
-    survey: Callable[[Array, PyTree], tuple[Piece, PyTree]],
+    piece_at: Callable[[Array, PyTree], tuple[Piece, PyTree]],
     memory: PyTree,
     label: PyTree,
     *,
@@ -111,7 +111,7 @@ def maximize(
 ) -> Found:
     """The highest peak found within `bounds`.
 
-    `survey(probe, memory)` gives the piece at a probe and a new memory, to start its next call
+    `piece_at(probe, memory)` gives the piece at a probe and a new memory, to start its next call
     from; `label` has the form of a piece's. The function may jump only at a piece's first `walls`
     facets. `origin` is in the domain, and seeds lie within `reach` of it. The first climb is from
     `start`, and is the only one unless `wide`. `peak.summit.reached` says if the search finished.
@@ -139,13 +139,13 @@ def maximize(
     def visit(search: _Search) -> _Search:
         seed, route, peak = search.seed, search.route, search.peak
         probe = route.probe
-        piece, memory = survey(probe, search.memory)
+        piece, memory = piece_at(probe, search.memory)
         known = jnp.where(search.keys == piece.key, search.values, -jnp.inf).max()
         exists = jnp.isfinite(piece.height.value)
-        radius = jnp.where(route.kind == _WALL, jnp.inf, route.radius)
+        radius = jnp.where(route.kind == _JUMP, jnp.inf, route.radius)
         box = low - route.probe, high - route.probe
         new = exists & (known == -jnp.inf) & (seed <= last)
-        summit, stride = jax.lax.cond(
+        summit, trust_step = jax.lax.cond(
             new,
             lambda: _explore(piece, box, walls, radius, resolution),
             lambda: (peak.summit, peak.summit),
@@ -164,16 +164,16 @@ def maximize(
 
         rises = value > route.best + noise
         ties = new & (seed == last) & (value >= route.best - noise)
-        route = _with_doors(route, point, summit, rises, ties, walls, resolution)
+        route = _with_adjacent(route, point, summit, rises, ties, walls, resolution)
         best = jnp.where(rises, value, route.best)
-        promising = piece.height.at(stride.step) > jnp.maximum(best, value) + 10 * noise
-        strides = new & promising & (rises | (route.kind == _WALL))
-        target = _inside(route.probe + stride.step, stride, resolution)
+        promising = piece.height.at(trust_step.step) > jnp.maximum(best, value) + 10 * noise
+        advances = new & promising & (rises | (route.kind == _JUMP))
+        target = _inside(route.probe + trust_step.step, trust_step, resolution)
         route, more = _onward(
             route._replace(best=best, radius=jnp.where(rises, 2 * radius, route.radius)),
-            retreats=jnp.where(route.kind == _SEED, ~exists, (route.kind == _STRIDE) & ~rises),
-            strides=strides,
-            stride=(target, point, jnp.where(rises, _SHORTENINGS, 0)),
+            retreats=jnp.where(route.kind == _SEED, ~exists, (route.kind == _TRUST_STEP) & ~rises),
+            advances=advances,
+            trust_step=(target, point, jnp.where(rises, _SHORTENINGS, 0)),
         )
         route = route._replace(probe=jnp.clip(route.probe, low, high))
 
@@ -229,9 +229,9 @@ def _new_route(probe: Array, base: Array) -> _Route:
         base=base,
         retries=jnp.array(20, int),
         radius=jnp.array(jnp.inf, float),
-        doors=jnp.zeros((capacity, len(probe))),
-        door_kinds=jnp.zeros(capacity, int),
-        opened=zero,
+        adjacent=jnp.zeros((capacity, len(probe))),
+        adjacent_kinds=jnp.zeros(capacity, int),
+        tried=zero,
         queued=zero,
         visits=zero,
     )
@@ -257,7 +257,7 @@ def _inside(point: Array, summit: Summit, resolution: Resolution) -> Array:
     return point + resolution.length * summit.inverse.sum(axis=1)
 
 
-def _with_doors(
+def _with_adjacent(
     route: _Route,
     point: Array,
     summit: Summit,
@@ -266,42 +266,44 @@ def _with_doors(
     walls: int,
     resolution: Resolution,
 ) -> _Route:
-    """A higher summit's doors replace the queue; those of one that ties join it, if they fit."""
-    size, capacity = len(point), len(route.doors)
-    doors = _inside(point, summit, resolution) - 2 * resolution.length * summit.inverse.T
-    kinds = jnp.where(on_walls(summit, walls), _WALL, _SEAM)
+    """Pieces adjacent to a higher optimum replace the queue; a tie's join it, if they fit."""
+    size, capacity = len(point), len(route.adjacent)
+    adjacent = _inside(point, summit, resolution) - 2 * resolution.length * summit.inverse.T
+    kinds = jnp.where(on_walls(summit, walls), _JUMP, _KINK)
     usable = (summit.facet >= 2 * size) & (rises | ties)
-    opened, queued = (jnp.where(rises, 0, count) for count in (route.opened, route.queued))
-    # The facet that holds the summit back hardest is tried first.
+    tried, queued = (jnp.where(rises, 0, count) for count in (route.tried, route.queued))
+    # The facet with the largest multiplier is tried first.
     pull = jnp.where(usable, summit.multiplier, -jnp.inf)
     earlier = jnp.tri(size, k=-1, dtype=bool)
     rank = ((pull > pull[:, None]) | ((pull == pull[:, None]) & earlier)).sum(axis=1)
     slots = jnp.where(usable, queued + rank, capacity)
     return route._replace(
-        doors=route.doors.at[slots].set(doors, mode="drop"),
-        door_kinds=route.door_kinds.at[slots].set(kinds, mode="drop"),
-        opened=opened,
+        adjacent=route.adjacent.at[slots].set(adjacent, mode="drop"),
+        adjacent_kinds=route.adjacent_kinds.at[slots].set(kinds, mode="drop"),
+        tried=tried,
         queued=jnp.minimum(queued + usable.sum(), capacity),
     )
 
 
 def _onward(
-    route: _Route, retreats: Array, strides: Array, stride: tuple[Array, Array, Array]
+    route: _Route, retreats: Array, advances: Array, trust_step: tuple[Array, Array, Array]
 ) -> tuple[_Route, Array]:
-    """The route at its next probe, if it has one: a retreat, a stride, or else the next door."""
+    """The route at its next probe, if it has one: a retreat, a step, or else an adjacent piece."""
     shorter = (route.probe - route.base) * jnp.where(route.kind == _SEED, 0.6, 0.25)
-    failed = retreats & (route.kind == _STRIDE) & (route.retries > 0)
+    failed = retreats & (route.kind == _TRUST_STEP) & (route.retries > 0)
     route = route._replace(
         radius=jnp.where(failed, abs(shorter).max(), route.radius), visits=route.visits + 1
     )
     retreats &= route.retries > 0
-    target, base, retries = stride
-    door = route._replace(
-        probe=route.doors[route.opened],
-        kind=route.door_kinds[route.opened],
-        opened=route.opened + 1,
+    target, base, retries = trust_step
+    across = route._replace(
+        probe=route.adjacent[route.tried],
+        kind=route.adjacent_kinds[route.tried],
+        tried=route.tried + 1,
     )
     back = route._replace(probe=route.base + shorter, retries=route.retries - 1)
-    ahead = route._replace(probe=target, kind=jnp.array(_STRIDE, int), base=base, retries=retries)
-    more = retreats | strides | (route.opened < route.queued)
-    return select(retreats, back, select(strides, ahead, door)), more
+    ahead = route._replace(
+        probe=target, kind=jnp.array(_TRUST_STEP, int), base=base, retries=retries
+    )
+    more = retreats | advances | (route.tried < route.queued)
+    return select(retreats, back, select(advances, ahead, across)), more

@@ -105,22 +105,25 @@ def _brent(
         # Beside a jump, parabolas would creep along by the least step.
         move = jnp.where((2 * abs(vertex) < before) & (before > least), vertex, _GOLDEN * room)
         move = stored(jnp.where(abs(move) < least, jnp.sign(room) * least, move))
-        new = stored(tried(top.at + jnp.concatenate([move[None], -even * below, even * above])))
-        return select(is_open(state), _narrowed(state[0], new), state[0]), abs(move), last
+        trials = top.at + jnp.concatenate([move[None], -even * below, even * above])
+        narrowed = _narrowed(state[0], stored(tried(trials)), least / 2)
+        return select(is_open(state), narrowed, state[0]), abs(move), last
 
     return iterate(step, is_open, (bracket, width, width), _MOST_STEPS)[0][1]
 
 
-def _narrowed(bracket: _Bracket, new: Trial) -> _Bracket:
-    """The highest of all trials, between its nearest neighbours."""
+def _narrowed(bracket: _Bracket, new: Trial, gap: Array) -> _Bracket:
+    """The highest of all trials, between its nearest neighbours that are over `gap` away."""
     left, top, right = bracket
     highest = _row(new, jnp.argmax(new.value, axis=0))
     best = select(highest.value > top.value, highest, top)
-    below = _row(new, jnp.argmax(jnp.where(new.at < best.at, new.at, -jnp.inf), axis=0))
-    above = _row(new, jnp.argmin(jnp.where(new.at > best.at, new.at, jnp.inf), axis=0))
+    # Two trials can all but coincide, and rounding must not decide on which side the peak is.
+    low, high = best.at - gap, best.at + gap
+    below = _row(new, jnp.argmax(jnp.where(new.at < low, new.at, -jnp.inf), axis=0))
+    above = _row(new, jnp.argmin(jnp.where(new.at > high, new.at, jnp.inf), axis=0))
     for trial in top, below, above:
-        left = select((left.at < trial.at) & (trial.at < best.at), trial, left)
-        right = select((best.at < trial.at) & (trial.at < right.at), trial, right)
+        left = select((left.at < trial.at) & (trial.at < low), trial, left)
+        right = select((high < trial.at) & (trial.at < right.at), trial, right)
     return left, best, right
 
 

@@ -41,6 +41,16 @@ def test_samples_find_a_second_peak_inside_the_bracket():
     np.testing.assert_allclose(maximize_on_grid(value, GRID), (0.541, 1.0), atol=1e-5)
 
 
+def test_a_vertex_that_falls_on_a_sample_does_not_close_the_bracket():
+    """A kink 2/7 or 4/9 of a cell from a grid point puts the first vertex at 1/5 or 2/5 of it."""
+    places = (
+        np.linspace(0.1, 0.9, 17)[:, None] + np.array([2 / 7, -2 / 7, 4 / 9, -4 / 9]) / 20
+    ).ravel()
+    grid = np.outer(np.linspace(0, 1, 21), np.ones(len(places)))
+    found = maximize_on_grid(lambda x: 100 - abs(x - places), grid)
+    np.testing.assert_allclose(found.at, places, atol=1e-7)
+
+
 def test_nan_loses():
     found = maximize_on_grid(lambda x: jnp.sqrt(x - 0.3) - x, GRID)
     np.testing.assert_allclose(found, (0.55, -0.05), atol=1e-7)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, PyTree
 
 from diffmarket.solvers.implicit import implicit
 from diffmarket.solvers.linalg import solve_small
-from diffmarket.solvers.xla.fusion import stored
+from diffmarket.solvers.xla.fusion import materialise
 
 Shared = tuple[Array, ...]
 Conditions = Callable[[Array, Shared, PyTree], tuple[Array, Shared]]
@@ -55,9 +55,9 @@ def _solve(conditions: Conditions, point: Point, parameters: PyTree, target: Poi
         return jax.jvp(moved, (unknowns[position],), (jnp.ones_like(unknowns[position]),))[1]
 
     (diagonal, border), *columns = map(column, range(len(unknowns)))
-    # Stored, because XLA would compute each of these again inside everything that uses it.
-    inverse, border = 1 / diagonal, stored(border)
-    pulls, alone = stored(([own * inverse for own, _ in columns], target.own * inverse))
+    # Materialised, because XLA would compute each of these again inside everything that uses it.
+    inverse, border = 1 / diagonal, materialise(border)
+    pulls, alone = materialise(([own * inverse for own, _ in columns], target.own * inverse))
     matrix = [
         [(terms[k] - edge * pull).sum(0) for (_, terms), pull in zip(columns, pulls, strict=True)]
         for k, edge in enumerate(border)

@@ -16,7 +16,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float, Int
 
 from diffmarket.solvers.loops import select
-from diffmarket.solvers.xla.fusion import stored
+from diffmarket.solvers.xla.fusion import materialise
 
 # jaxlib keeps a batch on one thread if it counts fewer operations than this.
 _SHARED_FROM = 200_000
@@ -124,9 +124,11 @@ def solve_small(
         top, rows[i] = select(abs(row[0]) > abs(top[0]), (row, top), (top, row))
     inverse = 1 / top[0]
     top = [entry * inverse for entry in top[1:]]
-    rows = stored([[x - row[0] * y for x, y in zip(row[1:], top, strict=True)] for row in rows])
+    rows = materialise(
+        [[x - row[0] * y for x, y in zip(row[1:], top, strict=True)] for row in rows]
+    )
     rest = solve_small([row[:-1] for row in rows], [row[-1] for row in rows], safe_pivots - 1)
-    return [stored(top[-1] - sum(a * x for a, x in zip(top[:-1], rest, strict=True))), *rest]
+    return [materialise(top[-1] - sum(a * x for a, x in zip(top[:-1], rest, strict=True))), *rest]
 
 
 def solve_dense(matrix: Float[Array, "n n"], rhs: Float[Array, " n"]) -> Float[Array, " n"]:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from diffmarket.solvers.elementwise import leading
 from diffmarket.solvers.loops import iterate, select
-from diffmarket.solvers.xla.fusion import stored
+from diffmarket.solvers.xla.fusion import materialise
 
 _GOLDEN = 0.381966
 _ROUNDING = 4e-16
@@ -104,9 +104,9 @@ def _brent(
         room = jnp.where(above > below, above, -below)
         # Beside a jump, parabolas would creep along by the least step.
         move = jnp.where((2 * abs(vertex) < before) & (before > least), vertex, _GOLDEN * room)
-        move = stored(jnp.where(abs(move) < least, jnp.sign(room) * least, move))
+        move = materialise(jnp.where(abs(move) < least, jnp.sign(room) * least, move))
         trials = top.at + jnp.concatenate([move[None], -even * below, even * above])
-        narrowed = _narrowed(state[0], stored(tried(trials)), least / 2)
+        narrowed = _narrowed(state[0], materialise(tried(trials)), least / 2)
         return select(is_open(state), narrowed, state[0]), abs(move), last
 
     return iterate(step, is_open, (bracket, width, width), _MOST_STEPS)[0][1]

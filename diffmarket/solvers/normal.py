@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from diffmarket.solvers.xla.fusion import stored
+from diffmarket.solvers.xla.fusion import materialise
 
 #: Partial moments by order, from -2 to 2.
 Moments = dict[int, Array]
@@ -33,7 +33,7 @@ def partial_moments(mean: Any, std: Any) -> tuple[Moments, Moments]:
     uncertain = std > 0
     precision = jnp.where(uncertain, 1 / jnp.where(uncertain, std, 1.0), 0.0)
     z = jnp.where(uncertain, mean * precision, jnp.where(mean > 0, REACH, -REACH))
-    density, above, below = standard_normal(stored(jnp.clip(z, -REACH, REACH)))
+    density, above, below = standard_normal(materialise(jnp.clip(z, -REACH, REACH)))
 
     def side(mean: Array, z: Array, mass: Array) -> Moments:
         first = mean * mass + std * density

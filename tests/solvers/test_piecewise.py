@@ -59,7 +59,7 @@ def search(function, start, wide, width=1):
         piece_at,
         0,
         jnp.zeros(PLANES),
-        walls=JUMPS,
+        jumps=JUMPS,
         origin=jnp.zeros(size),
         start=start,
         bounds=(jnp.full(size, -BOUND), jnp.full(size, BOUND)),
@@ -97,9 +97,9 @@ CLOSED_FORMS = {
 def test_one_variable(name):
     function, place, height, at_jump = CLOSED_FORMS[name]
     peak = search(function, np.zeros(1), True).peak
-    assert peak.summit.reached
+    assert peak.optimum.reached
     assert_allclose([peak.point[0], peak.value], [place, height], atol=1e-9)
-    assert piecewise.on_walls(peak.summit, JUMPS).any() == at_jump
+    assert piecewise.on_jumps(peak.optimum, JUMPS).any() == at_jump
 
 
 def test_a_narrow_search_stays_on_the_peak_beside_its_start():
@@ -128,7 +128,7 @@ def test_a_start_outside_the_domain_is_drawn_back():
 def test_an_origin_outside_the_domain_gives_no_answer():
     peak = search(parabola(edge=-1.0), np.zeros(1), True).peak
     assert peak.value == -np.inf
-    assert not peak.summit.reached
+    assert not peak.optimum.reached
 
 
 def by_enumeration(function):
@@ -172,7 +172,7 @@ def test_random_kinks_and_jumps_agree_with_enumeration(size):
         )
         height, place = by_enumeration(function)
         peak = search(function, np.zeros(size), True).peak
-        assert peak.summit.reached
+        assert peak.optimum.reached
         assert_allclose(peak.value, height, atol=1e-8)
         assert_allclose(peak.point, place, atol=1e-7)
 
@@ -190,7 +190,7 @@ def test_a_curved_facet_holds_the_maximum():
     start, ones = jnp.array([0.5, 0.5]), jnp.ones(2)
     where = {"origin": start, "start": start, "bounds": (-2 * ones, 2 * ones), "reach": 2.0}
     resolution = piecewise.Resolution(1e-6, 1e-11)
-    peak = piecewise.maximize(piece_at, (), (), walls=0, resolution=resolution, **where).peak
-    assert peak.summit.reached
+    peak = piecewise.maximize(piece_at, (), (), jumps=0, resolution=resolution, **where).peak
+    assert peak.optimum.reached
     assert_allclose(peak.point, [0.6, 0.8], atol=1e-9)
-    assert_allclose(peak.summit.multiplier.max(), 5.0)
+    assert_allclose(peak.optimum.multiplier.max(), 5.0)

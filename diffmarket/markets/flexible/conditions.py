@@ -10,7 +10,7 @@ from diffmarket.markets.flexible.dispatch import Operator
 from diffmarket.markets.flexible.offers import ByClass, chosen_slopes, class_slope
 from diffmarket.solvers.implicit import implicit
 from diffmarket.solvers.linalg import solve_small
-from diffmarket.solvers.xla.fusion import stored
+from diffmarket.solvers.xla.fusion import materialise
 
 Triple = tuple[Array, Array, Array]
 
@@ -47,7 +47,7 @@ def linearize(operator: Operator, cost: ByClass, point: Point) -> Linearized:
     flexible, flexible_growth = class_slope(cost.flexible, flexible_response)
     balance = operator.balance(commitment)
     short = balance.short
-    price, steepness = stored((balance.price(flexible), balance.steepness(flexible)))
+    price, steepness = materialise((balance.price(flexible), balance.steepness(flexible)))
 
     # κ: the share of a flexible firm's withholding that a higher commitment takes back.
     damping = 1 + inflexible * steepness

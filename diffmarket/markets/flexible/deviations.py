@@ -10,7 +10,7 @@ from jaxtyping import Array
 from diffmarket.markets.flexible.dispatch import Balance, Operator, find_commitment
 from diffmarket.markets.flexible.offers import ByClass
 from diffmarket.solvers.maximize import maximize_on_grid
-from diffmarket.solvers.xla.fusion import stored
+from diffmarket.solvers.xla.fusion import materialise
 
 #: Slopes at which the market is cleared, as fractions of the firm's competitive slope 1/c.
 KNOTS = (1e-6, 1e-3, 0.02, 0.15, 0.35, 0.55, 0.77, 1.0)
@@ -101,13 +101,13 @@ def best_slopes(operator: Operator, cost: ByClass, slopes: ByClass, guess: Array
     # Between knots, running over the commitment needs no root finding.
     def reach(commitment: Array) -> tuple[Array, Array]:
         balance = operator.balances(commitment)
-        slope = stored(firm.slope_for(commitment, balance))
+        slope = materialise(firm.slope_for(commitment, balance))
         allowed = (slope >= knots[0] * (1 - _SLACK)) & (slope <= knots[-1] * (1 + _SLACK))
         return slope, jnp.where(allowed, firm.profit(slope, commitment, balance), -jnp.inf)
 
     ends = jnp.where(firm.is_flexible, commitments[:1:-1], commitments[2:])
     grid = _grid(ends, commitments[0] if operator.law.is_sample else None)
-    peak = maximize_on_grid(lambda q: reach(q)[1], stored(grid), samples=0, resolution=2e-6)
+    peak = maximize_on_grid(lambda q: reach(q)[1], materialise(grid), samples=0, resolution=2e-6)
 
     tried, profits = jnp.vstack([tried, reach(peak.at)[0]]), jnp.vstack([profits, peak.value])
     slope = jnp.take_along_axis(tried, jnp.argmax(profits, axis=0)[None], axis=0)[0]

@@ -15,7 +15,7 @@ from diffmarket.markets.flexible.uncertainty import Law
 from diffmarket.solvers.implicit import implicit
 from diffmarket.solvers.newton import increasing_root
 from diffmarket.solvers.normal import REACH, Moments, partial_moments
-from diffmarket.solvers.xla.fusion import stored
+from diffmarket.solvers.xla.fusion import materialise
 
 _LARGEST_SAMPLE_SIDE_BY_SIDE = 128
 
@@ -99,7 +99,7 @@ class Operator(eqx.Module):
     def balance(self, commitment: Array) -> Balance:
         regions = self.regions(commitment)
         by_component = Balance(regions.short, tuple(self.discount(regions, n) for n in range(3)))
-        return stored(jax.tree.map(self.law.mean, by_component))
+        return materialise(jax.tree.map(self.law.mean, by_component))
 
     def balances(self, commitments: Array) -> Balance:
         """At an array of commitments: in turn for a long sample, which bounds memory."""
@@ -120,7 +120,7 @@ def find_commitment(
     def excess(commitment: Array) -> tuple[Array, Array]:
         balance = operator.balances(commitment)
         value = commitment - inflexible * balance.price(flexible)
-        return stored((value, 1 + inflexible * balance.steepness(flexible)))
+        return materialise((value, 1 + inflexible * balance.steepness(flexible)))
 
     highest = jnp.maximum(operator.law.highest_net_load + REACH * operator.law.net_std, 0.0)
     # Where nothing is committed, bisection would only creep towards 0.

@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from diffmarket.solvers.implicit import implicit
 from diffmarket.solvers.newton import increasing_root
-from diffmarket.solvers.xla.fusion import stored
+from diffmarket.solvers.xla.fusion import materialise
 
 _MOST_ADDED_IN_LINE = 8
 
@@ -52,7 +52,7 @@ def class_slope(cost: Array, response: Array) -> tuple[Array, Array]:
     reciprocal_root = jax.lax.rsqrt(square)
     slopes = 2 * response / (2 + scaled + square * reciprocal_root)
     growth = (1 - cost * slopes) * reciprocal_root
-    return stored((total(slopes), response * total(growth)))
+    return materialise((total(slopes), response * total(growth)))
 
 
 def find_klemperer_meyer(cost: Array) -> Array:

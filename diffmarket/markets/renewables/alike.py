@@ -22,7 +22,7 @@ from diffmarket.markets.renewables.over_demand import Nodes, Shortcuts, over_dem
 from diffmarket.markets.renewables.straight_pieces import Largest
 from diffmarket.solvers.cubature import Cubature
 from diffmarket.solvers.elementwise import leading, stack, whole_power, within
-from diffmarket.solvers.xla.fusion import stored
+from diffmarket.solvers.xla.fusion import materialise
 
 
 class Strata(NamedTuple):
@@ -153,7 +153,7 @@ def _one_more(
     high = jnp.where(drawn.repeat, zero, most)
     # A second room beyond this supplier's range leaves it no chance to be the largest.
     high = jnp.where(high < low, low, high)
-    low, high = stored((low, high))
+    low, high = materialise((low, high))
     choices = np.where(drawn.repeat, 1, len(drawn.surplus) + 1)
     largest = Largest(low, high, high - low, rivalry & ~drawn.repeat)
     return largest, drawn.weight * choices / model.width
@@ -187,7 +187,7 @@ def _draw(
         weight = weight * whole_power((high - low) / model.width, members[index], count)
     in_top_band = np.flatnonzero(members[-1].reshape(len(again), -1)[:, 0])
     arcs = (int(in_top_band[0]), int(in_top_band[-1]) + 1) if len(in_top_band) else (0, 0)
-    return Drawn(stored(surplus), weight, members[0] < count, extra, again, arcs)
+    return Drawn(materialise(surplus), weight, members[0] < count, extra, again, arcs)
 
 
 @functools.cache

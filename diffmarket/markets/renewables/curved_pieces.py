@@ -16,7 +16,7 @@ from diffmarket.markets.renewables.model import DayAhead, Model
 from diffmarket.markets.renewables.straight_pieces import Moments
 from diffmarket.solvers.cubature import gauss
 from diffmarket.solvers.elementwise import leading, rows, within
-from diffmarket.solvers.xla.fusion import stored
+from diffmarket.solvers.xla.fusion import materialise
 
 # Nodes a panel, and standard deviations covered. The shorter rule misses 1e-8 of a normal law.
 _FIXED_PANEL, _RANDOM_PANEL = (48, 7.5), (20, 5.75)
@@ -40,8 +40,10 @@ def on_arc(model: Model, segment: Segment) -> Panel:
     arc = segment.arc
 
     def nodes(bounds: Array, unit: Array) -> tuple[Array, Array, Array, Array]:
-        low, high = stored(jnp.maximum(segment.depth(bounds), jnp.log(_LEAST_SHARE) / arc.rivals))
-        price, supply = stored(arc.at(low + (high - low) * unit))
+        low, high = materialise(
+            jnp.maximum(segment.depth(bounds), jnp.log(_LEAST_SHARE) / arc.rivals)
+        )
+        price, supply = materialise(arc.at(low + (high - low) * unit))
         net_demand, stretch = arc.serves(price, supply)
         return net_demand, (high - low) * stretch, price, supply
 
@@ -52,9 +54,9 @@ def below_threshold(model: Model, segment: Segment) -> Panel:
     filled, active = segment.arc.filled, segment.arc.rivals + 1
 
     def nodes(bounds: Array, unit: Array) -> tuple[Array, Array, Array, Array]:
-        low, high = stored(segment.low_supply(bounds))
+        low, high = materialise(segment.low_supply(bounds))
         supply = low + (high - low) * unit
-        price = stored(segment.low_price(supply, model.suppliers - 1))
+        price = materialise(segment.low_price(supply, model.suppliers - 1))
         return filled + active * supply, active * (high - low), price, supply
 
     start, end = filled + active * segment.bottom, filled + active * segment.knee_supply
@@ -90,7 +92,7 @@ def curved_pieces(
     def integrate(low: Array, high: Array) -> Moments:
         net_demand, length, price, supply = panel.nodes(rows((low, high), origin.ndim), unit)
         demand = origin + net_demand
-        mass = stored(weights * length * model.demand.density_inside(demand))
+        mass = materialise(weights * length * model.demand.density_inside(demand))
         paid, excess = mass * price, jnp.maximum(price - segment.arc.threshold, 0.0)
         terms = paid, paid * (demand - day.load), mass * excess, mass * excess**2, paid * supply
         z, balance, e, e_square, sales = (term.sum(axis=0) for term in terms)

@@ -12,7 +12,7 @@ from diffmarket.markets.renewables.curved_pieces import below_threshold, curved_
 from diffmarket.markets.renewables.model import DayAhead, Expected, Model, add
 from diffmarket.markets.renewables.straight_pieces import Largest, Moments, straight_pieces
 from diffmarket.solvers.elementwise import rows
-from diffmarket.solvers.xla.fusion import stored
+from diffmarket.solvers.xla.fusion import materialise
 
 
 class Nodes(NamedTuple):
@@ -109,7 +109,7 @@ def _curtailed_cost(model: Model, day: DayAhead, origin: Array, largest: Largest
     sold, prices = day.conventional, (model.min_price, day.threshold(model))
     level = rows((low - sold, low, high - sold, high), origin.ndim)
     rising = model.slope * rows((*prices, *prices), origin.ndim)
-    tail, offset = stored(model.demand.above(level)), model.demand.mean - level
+    tail, offset = materialise(model.demand.above(level)), model.demand.mean - level
     cost = tail.product(offset, offset + 2 * rising) / (2 * model.slope)
     integral = tail.product(offset, offset, offset + 3 * rising) / (6 * model.slope)
     spread = (integral[0] - integral[1]) - (integral[2] - integral[3])

@@ -15,7 +15,7 @@ from diffmarket.markets.renewables.curve import Segment, Top
 from diffmarket.markets.renewables.model import DayAhead, Model
 from diffmarket.solvers.elementwise import leading, rows
 from diffmarket.solvers.normal import REACH
-from diffmarket.solvers.xla.fusion import stored
+from diffmarket.solvers.xla.fusion import materialise
 
 # In standard deviations. A steeper piece would lose more to rounding than it holds.
 _SHORTEST_PIECE = 1e-7
@@ -77,19 +77,19 @@ def straight_pieces(
     pieces = _pieces(model, top, largest, only)
     pieces = [piece for piece in pieces if not (from_second and piece.state == "free")]
     last = jnp.maximum(pieces[-1].start, demand.mean + REACH * demand.std - origin)
-    edges = stored(origin + rows([*(piece.start for piece in pieces), last], batch))
+    edges = materialise(origin + rows([*(piece.start for piece in pieces), last], batch))
     supply, share, price, rise = (
         rows(column, batch) for column in list(zip(*pieces, strict=True))[1:-1]
     )
-    supply = stored(supply)
+    supply = materialise(supply)
 
     def is_in(*states: str) -> np.ndarray:
         return leading(np.array([piece.state in states for piece in pieces]), batch)
 
     nodes, beyond = demand.cubic_rule(edges)
-    beyond = stored(beyond)
+    beyond = materialise(beyond)
     _, beyond_load = demand.cubic_rule(jax.lax.broadcast_to_rank(day.load, edges.ndim))
-    unused = jnp.where(edges < day.load, beyond, stored(beyond_load))
+    unused = jnp.where(edges < day.load, beyond, materialise(beyond_load))
     weight, unused = (x[:, :-1] - x[:, 1:] for x in (beyond, unused))
 
     # Surpluses up to `sale` have run out: their mass is `full`, with this mean and variance.

@@ -22,7 +22,7 @@ from diffmarket.solvers import aggregative
 from diffmarket.solvers.aggregative import Point, Shared
 from diffmarket.solvers.loops import multistart
 from diffmarket.solvers.newton import undamped_newton
-from diffmarket.solvers.xla.fusion import stored
+from diffmarket.solvers.xla.fusion import materialise
 
 # The relative length of Newton's last step. The error after it is about its square.
 _LAST_STEP = 3e-7
@@ -52,8 +52,8 @@ def _conditions(
     shortfall, later, price, *foreseen = shared
     cost, firms, bought = market.cost, len(sold), 1 - shortfall
     charge, committed = market.spot_charge * shortfall / 2, cost * sold
-    share, give = stored(shares(cost, charge + committed, shortfall, later))
-    response, added = stored(discount(share) * give), shortfall * share
+    share, give = materialise(shares(cost, charge + committed, shortfall, later))
+    response, added = materialise(discount(share) * give), shortfall * share
     # The loads' conditions, summed, and multiplied by the total response to make one sum of them.
     pressure = (buyers + 1) * price - buyers * (later + charge) - charge
     loads = response * pressure + give * (committed * (1 / bought - 1) - cost * added - charge)
@@ -70,11 +70,11 @@ def _conditions(
         per_share, by_rivals = foreseen
         sums += [response * per_share - 1 / firms, give * committed - response * by_rivals]
         effect = (cost * give * (bought * per_share) - by_rivals) * rivals
-        margin = stored(later - charge - marginal_cost)
+        margin = materialise(later - charge - marginal_cost)
         spillover = added * effect + margin * shortfall * (response * effect - give * cost)
     marginal_profit = price * (1 - sold * rivals) - marginal_cost + spillover
     # A dear firm may sell nothing day-ahead, where its marginal profit is negative.
-    idle = stored(jax.lax.stop_gradient(marginal_profit)) < -committed
+    idle = materialise(jax.lax.stop_gradient(marginal_profit)) < -committed
     return jnp.where(idle, -committed, marginal_profit), (*sums,)
 
 

@@ -122,7 +122,7 @@ def cournot(trader: Trader, traders: int, width: int, tolerance: float) -> Rest:
         gain = jnp.maximum(reply.value - payoff, 0.0)
         challenged = state.rest._replace(
             challenge=Challenge(reply.position - others, payoff, gain, scale),
-            converged=state.rest.converged & peak.summit.reached,
+            converged=state.rest.converged & peak.optimum.reached,
         )
         rest = either(state.settled, challenged, either(settles, local, state.rest))
         confirmed = gain <= tolerance * scale
@@ -130,7 +130,7 @@ def cournot(trader: Trader, traders: int, width: int, tolerance: float) -> Rest:
 
         trusted = ~state.settled & ~settles & (moved < 0.9 * state.nearest)
         position = jnp.where(trusted, _symmetric_step(trader, reply, traders), peak.point)
-        inward = trader.resolution.length * peak.summit.inverse.sum(axis=1)
+        inward = trader.resolution.length * peak.optimum.inverse.sum(axis=1)
         # The reply is known to be feasible, and Newton's step is not.
         start = jnp.where(jnp.isfinite(peak.value), peak.point + inward, others)
         return _Play(
@@ -165,8 +165,8 @@ def _spreads(trader: Trader, reply: Reply) -> tuple[Array, Array]:
 
 
 def _along(reply: Reply, held: Array) -> Array:
-    """The projection onto moves that keep the `held` facets of a reply's summit tight."""
-    normal = jnp.where(held[:, None], reply.found.peak.summit.normal, 0.0)
+    """The projection onto moves that keep the `held` facets of a reply's optimum tight."""
+    normal = jnp.where(held[:, None], reply.found.peak.optimum.normal, 0.0)
     return jnp.eye(len(held)) - jnp.linalg.pinv(normal, RANK) @ normal
 
 
@@ -174,11 +174,11 @@ def _symmetric_step(trader: Trader, reply: Reply, traders: int) -> Array:
     """Where S + J' x / N vanishes along the facets that hold a reply."""
     peak, size = reply.found.peak, len(trader.low)
     spread, jacobian = _spreads(trader, reply)
-    facet = peak.summit.facet
+    facet = peak.optimum.facet
     # A trader at its own limit means that all are at theirs.
     room = jnp.append(peak.point - trader.low, trader.high - peak.point)
-    onto = -peak.summit.inverse @ jnp.where((facet >= 0) & (facet < 2 * size), room[facet], 0.0)
-    along = jnp.eye(size) - peak.summit.inverse @ peak.summit.normal
+    onto = -peak.optimum.inverse @ jnp.where((facet >= 0) & (facet < 2 * size), room[facet], 0.0)
+    along = jnp.eye(size) - peak.optimum.inverse @ peak.optimum.normal
     slope = jacobian + jacobian.T / traders
     marginal = spread + jacobian.T @ peak.point / traders + slope @ onto
     inverse = pseudo_inverse(along @ slope @ along, _curvature(trader.auctions, slope))[0]
@@ -187,16 +187,16 @@ def _symmetric_step(trader: Trader, reply: Reply, traders: int) -> Array:
 
 def _rest(trader: Trader, reply: Reply, baseline: Cleared, traders: int) -> Rest:
     auctions, peak, size = trader.auctions, reply.found.peak, len(trader.low)
-    summit, chart = peak.summit, peak.label
-    held = (summit.facet >= 0) & (summit.multiplier > 100 * trader.resolution.slope)
-    slope = summit.hessian
+    optimum, chart = peak.optimum, peak.label
+    held = (optimum.facet >= 0) & (optimum.multiplier > 100 * trader.resolution.slope)
+    slope = optimum.hessian
     if traders > 1:
         slope -= _spreads(trader, reply)[1].T * (1 - 1 / traders)
     along, curvature = _along(reply, held), _curvature(auctions, slope)
     holding = Holding(
-        facet=jnp.where(held, summit.facet, -1),
-        multiplier=jnp.where(held, summit.multiplier, 0.0),
-        norm=jnp.where(summit.facet < 2 * size, 1.0, chart.norms[summit.facet - 2 * size]),
+        facet=jnp.where(held, optimum.facet, -1),
+        multiplier=jnp.where(held, optimum.multiplier, 0.0),
+        norm=jnp.where(optimum.facet < 2 * size, 1.0, chart.norms[optimum.facet - 2 * size]),
         ranks=chart.ranks,
         curvature=curvature,
     )
@@ -205,7 +205,7 @@ def _rest(trader: Trader, reply: Reply, baseline: Cleared, traders: int) -> Rest
         position=reply.position,
         cleared=chart.cleared._replace(flow=auctions.flow(*chart.at(reply.position))),
         baseline=baseline,
-        converged=summit.reached,
+        converged=optimum.reached,
         jump=reply.jump,
         freedom=along @ pseudo_inverse(along @ slope @ along, curvature)[1],
         holding=holding,

@@ -72,7 +72,7 @@ class Trader(NamedTuple):
         return piecewise.Resolution(length, 1e-11 * self.auctions.price)
 
     @property
-    def walls(self) -> int:
+    def jumps(self) -> int:
         """The day-ahead auction's facets, which come first. Only there can prices jump."""
         return 2 * sum(self.auctions.offers.matrix.shape)
 
@@ -80,7 +80,7 @@ class Trader(NamedTuple):
         cleared, size = Cleared.blank(self.auctions), len(self.low)
         ranks = self.preferences.ranks(self.preferences.probability)
         x, dual = (jnp.zeros((size, *part.shape)) for part in cleared.flow[:2])
-        norms = jnp.zeros(self.walls * x.shape[-1] + len(ranks))
+        norms = jnp.zeros(self.jumps * x.shape[-1] + len(ranks))
         chart = Chart(jnp.zeros(size), cleared, (x, dual), ranks, norms)
         return chart, Memory(cleared.regime, jnp.int32(0))
 
@@ -98,7 +98,7 @@ class Trader(NamedTuple):
             lambda probe, memory: self._survey(others, probe, memory),
             memory,
             self.blank()[0],
-            walls=self.walls,
+            jumps=self.jumps,
             origin=others,
             start=start,
             bounds=bounds,
@@ -107,15 +107,15 @@ class Trader(NamedTuple):
             width=width,
             wide=wide,
         )
-        peak, summit, offers = found.peak, found.peak.summit, self.auctions.offers
+        peak, optimum, offers = found.peak, found.peak.optimum, self.auctions.offers
         here, there = (chart.at(peak.point)[1][:, 0] for chart in (peak.label, found.beyond))
         gap = (here - there) @ jnp.hstack([offers.matrix, self.auctions.exposure])
-        walls = piecewise.on_walls(summit, self.walls)
+        jumps = piecewise.on_jumps(optimum, self.jumps)
         level = found.beyond.cleared.ok & (abs(gap).max() <= _JUMP * self.auctions.price)
-        jump = walls.any() & ~level
-        clearance = jnp.where(jump & walls, _CLEARANCE * self.auctions.power, 0.0)
-        position = jnp.clip(peak.point + summit.inverse @ clearance, *bounds)
-        return Reply(position, peak.value - summit.multiplier @ clearance, jump, found)
+        jump = jumps.any() & ~level
+        clearance = jnp.where(jump & jumps, _CLEARANCE * self.auctions.power, 0.0)
+        position = jnp.clip(peak.point + optimum.inverse @ clearance, *bounds)
+        return Reply(position, peak.value - optimum.multiplier @ clearance, jump, found)
 
     def _survey(
         self, others: Array, probe: Array, memory: Memory

@@ -1,8 +1,8 @@
 """Global maximisation of a piecewise quadratic function that has kinks and jumps."""
 
-from diffmarket.solvers.piecewise.search import Found, Piece, fingerprint, maximize, on_walls
+from diffmarket.solvers.piecewise.active_set import Facets, Quadratic, Resolution
+from diffmarket.solvers.piecewise.search import Found, Piece, fingerprint, maximize, on_jumps
 from diffmarket.solvers.piecewise.seeds import seed_count
-from diffmarket.solvers.piecewise.summit import Facets, Quadratic, Resolution
 
 __all__ = [
     "Facets",
@@ -12,6 +12,6 @@ __all__ = [
     "Resolution",
     "fingerprint",
     "maximize",
-    "on_walls",
+    "on_jumps",
     "seed_count",
 ]

@@ -19,8 +19,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 from diffmarket.solvers.loops import select
+from diffmarket.solvers.piecewise.active_set import (
+    Facets,
+    LocalOptimum,
+    Quadratic,
+    Resolution,
+    climb,
+)
 from diffmarket.solvers.piecewise.seeds import design
-from diffmarket.solvers.piecewise.summit import Facets, Quadratic, Resolution, Summit, climb
 
 _SEED, _TRUST_STEP, _JUMP, _KINK = range(4)
 _REMEMBERED = 2048
@@ -40,16 +46,16 @@ class Piece(NamedTuple):
 
 
 class Peak(NamedTuple):
-    """The summit of the best piece. Its facets count the box's `2 n` first, then the piece's."""
+    """The optimum of the best piece. Its facets count the box's `2 n` first, then the piece's."""
 
     point: Float[Array, " n"]
     value: Float[Array, ""]
-    summit: Summit
+    optimum: LocalOptimum
     label: PyTree
 
 
 class Found(NamedTuple):
-    """The best peak, and the labels of the pieces at the start and just beyond the peak's walls."""
+    """The best peak, and the labels of the pieces at the start and just beyond the peak's jumps."""
 
     peak: Peak
     first: PyTree
@@ -100,7 +106,7 @@ def maximize(
     memory: PyTree,
     label: PyTree,
     *,
-    walls: int,
+    jumps: int,
     origin: Array,
     start: Array,
     bounds: tuple[Array, Array],
@@ -112,9 +118,9 @@ def maximize(
     """The highest peak found within `bounds`.
 
     `piece_at(probe, memory)` gives the piece at a probe and a new memory, to start its next call
-    from; `label` has the form of a piece's. The function may jump only at a piece's first `walls`
+    from; `label` has the form of a piece's. The function may jump only at a piece's first `jumps`
     facets. `origin` is in the domain, and seeds lie within `reach` of it. The first climb is from
-    `start`, and is the only one unless `wide`. `peak.summit.reached` says if the search finished.
+    `start`, and is the only one unless `wide`. `peak.optimum.reached` says if the search finished.
     """
     low, high = bounds
     size = len(origin)
@@ -130,10 +136,10 @@ def maximize(
             (far - origin) * jnp.where(offset < 0, -offset - 1 / last, offset),
             offset * jnp.where(offset < 0, origin - near, far - origin),
         )
-        best = _inside(peak.point, peak.summit, resolution)
+        best = _inside(peak.point, peak.optimum, resolution)
         probe = jnp.where(hop, best + offset * (far - near) / 2, origin + fresh)
         probe = jnp.clip(jnp.where(seed == last, best, probe), low, high)
-        beyond = best - 2 * resolution.length * peak.summit.inverse @ on_walls(peak.summit, walls)
+        beyond = best - 2 * resolution.length * peak.optimum.inverse @ on_jumps(peak.optimum, jumps)
         return _new_route(jnp.where(seed > last, beyond, probe), jnp.where(hop, best, origin))
 
     def visit(search: _Search) -> _Search:
@@ -145,26 +151,26 @@ def maximize(
         radius = jnp.where(route.kind == _JUMP, jnp.inf, route.radius)
         box = low - route.probe, high - route.probe
         new = exists & (known == -jnp.inf) & (seed <= last)
-        summit, trust_step = jax.lax.cond(
+        optimum, trust_step = jax.lax.cond(
             new,
-            lambda: _explore(piece, box, walls, radius, resolution),
-            lambda: (peak.summit, peak.summit),
+            lambda: _explore(piece, box, jumps, radius, resolution),
+            lambda: (peak.optimum, peak.optimum),
         )
-        point = jnp.clip(route.probe + summit.step, low, high)
-        value = jnp.where(new, piece.height.at(summit.step), -jnp.inf)
+        point = jnp.clip(route.probe + optimum.step, low, high)
+        value = jnp.where(new, piece.height.at(optimum.step), -jnp.inf)
         noise = 1e-11 * abs(value) + 0.01 * resolution.slope * abs(point - origin).sum()
         noise = jnp.where(new, noise, 0.0)
 
-        repairs = summit.reached & ~peak.summit.reached & (value >= peak.value - 100 * noise)
+        repairs = optimum.reached & ~peak.optimum.reached & (value >= peak.value - 100 * noise)
         record = (value > peak.value + noise) | (new & repairs)
-        peak = select(record, Peak(point, value, summit, piece.label), peak)
+        peak = select(record, Peak(point, value, optimum, piece.label), peak)
         slot = search.visits % _REMEMBERED
         keys = search.keys.at[slot].set(piece.key)
         values = search.values.at[slot].set(value)
 
         rises = value > route.best + noise
         ties = new & (seed == last) & (value >= route.best - noise)
-        route = _with_adjacent(route, point, summit, rises, ties, walls, resolution)
+        route = _with_adjacent(route, point, optimum, rises, ties, jumps, resolution)
         best = jnp.where(rises, value, route.best)
         promising = piece.height.at(trust_step.step) > jnp.maximum(best, value) + 10 * noise
         advances = new & promising & (rises | (route.kind == _JUMP))
@@ -199,7 +205,9 @@ def maximize(
     search = _Search(
         seed=jnp.where(wide, 0, last),
         route=_new_route(start, origin),
-        peak=Peak(start, jnp.array(-jnp.inf, float), Summit.unreached(jnp.zeros(size)), label),
+        peak=Peak(
+            start, jnp.array(-jnp.inf, float), LocalOptimum.unreached(jnp.zeros(size)), label
+        ),
         keys=jnp.zeros(_REMEMBERED, jnp.uint32),
         values=jnp.full(_REMEMBERED, -jnp.inf, float),
         visits=jnp.array(0, int),
@@ -209,15 +217,15 @@ def maximize(
         finished=jnp.array(False),
     )
     search = jax.lax.while_loop(lambda search: search.seed <= last + 1, visit, search)
-    summit = search.peak.summit._replace(reached=search.peak.summit.reached & search.finished)
-    peak = search.peak._replace(summit=summit)
+    optimum = search.peak.optimum._replace(reached=search.peak.optimum.reached & search.finished)
+    peak = search.peak._replace(optimum=optimum)
     return Found(peak, search.first, search.latest, search.memory, search.visits)
 
 
-def on_walls(summit: Summit, walls: int) -> Array:
-    """Which of a summit's facets are walls."""
-    box = 2 * len(summit.facet)
-    return (summit.facet >= box) & (summit.facet < box + walls)
+def on_jumps(optimum: LocalOptimum, jumps: int) -> Array:
+    """Which of an optimum's facets are jumps."""
+    box = 2 * len(optimum.facet)
+    return (optimum.facet >= box) & (optimum.facet < box + jumps)
 
 
 def _new_route(probe: Array, base: Array) -> _Route:
@@ -238,42 +246,42 @@ def _new_route(probe: Array, base: Array) -> _Route:
 
 
 def _explore(
-    piece: Piece, box: tuple[Array, Array], walls: int, radius: Array, resolution: Resolution
-) -> tuple[Summit, Summit]:
-    """The piece's summit, and the top of its quadratic within `radius` of that and the walls."""
+    piece: Piece, box: tuple[Array, Array], jumps: int, radius: Array, resolution: Resolution
+) -> tuple[LocalOptimum, LocalOptimum]:
+    """The piece's optimum, and the top of its quadratic within `radius` of that and the jumps."""
     low, high = box
     start = jnp.zeros_like(low)
-    summit = climb(piece.height, Facets.box(low, high).then(piece.facets), start, resolution)
+    optimum = climb(piece.height, Facets.box(low, high).then(piece.facets), start, resolution)
     near = Facets.box(
-        jnp.maximum(low, summit.step - radius), jnp.minimum(high, summit.step + radius)
+        jnp.maximum(low, optimum.step - radius), jnp.minimum(high, optimum.step + radius)
     )
-    return summit, climb(
-        piece.height, near.then(piece.facets.first(walls)), summit.step, resolution
+    return optimum, climb(
+        piece.height, near.then(piece.facets.first(jumps)), optimum.step, resolution
     )
 
 
-def _inside(point: Array, summit: Summit, resolution: Resolution) -> Array:
-    """A point just clear of a summit's facets, where there is no doubt which piece it is in."""
-    return point + resolution.length * summit.inverse.sum(axis=1)
+def _inside(point: Array, optimum: LocalOptimum, resolution: Resolution) -> Array:
+    """A point just clear of an optimum's facets, where there is no doubt which piece it is in."""
+    return point + resolution.length * optimum.inverse.sum(axis=1)
 
 
 def _with_adjacent(
     route: _Route,
     point: Array,
-    summit: Summit,
+    optimum: LocalOptimum,
     rises: Array,
     ties: Array,
-    walls: int,
+    jumps: int,
     resolution: Resolution,
 ) -> _Route:
     """Pieces adjacent to a higher optimum replace the queue; a tie's join it, if they fit."""
     size, capacity = len(point), len(route.adjacent)
-    adjacent = _inside(point, summit, resolution) - 2 * resolution.length * summit.inverse.T
-    kinds = jnp.where(on_walls(summit, walls), _JUMP, _KINK)
-    usable = (summit.facet >= 2 * size) & (rises | ties)
+    adjacent = _inside(point, optimum, resolution) - 2 * resolution.length * optimum.inverse.T
+    kinds = jnp.where(on_jumps(optimum, jumps), _JUMP, _KINK)
+    usable = (optimum.facet >= 2 * size) & (rises | ties)
     tried, queued = (jnp.where(rises, 0, count) for count in (route.tried, route.queued))
     # The facet with the largest multiplier is tried first.
-    pull = jnp.where(usable, summit.multiplier, -jnp.inf)
+    pull = jnp.where(usable, optimum.multiplier, -jnp.inf)
     earlier = jnp.tri(size, k=-1, dtype=bool)
     rank = ((pull > pull[:, None]) | ((pull == pull[:, None]) & earlier)).sum(axis=1)
     slots = jnp.where(usable, queued + rank, capacity)

@@ -68,7 +68,7 @@ class Facets(NamedTuple):
         return facets, norm
 
 
-class Summit(NamedTuple):
+class LocalOptimum(NamedTuple):
     """A point with `gradient + multiplier @ normal == 0`. Each row holds one facet, or none (-1).
 
     `hessian` is the Lagrangian's. `inverse` is the pseudo-inverse of `normal`: its column j is the
@@ -84,19 +84,19 @@ class Summit(NamedTuple):
     reached: Bool[Array, ""]
 
     @classmethod
-    def unreached(cls, step: Array) -> "Summit":
+    def unreached(cls, step: Array) -> "LocalOptimum":
         """A point that holds no facets."""
         size = len(step)
         facet, square = jnp.full(size, -1, int), jnp.zeros((size, size))
         return cls(step, facet, jnp.zeros(size), square, square, square, jnp.array(False))
 
 
-def climb(height: Quadratic, facets: Facets, start: Array, resolution: Resolution) -> Summit:
+def climb(height: Quadratic, facets: Facets, start: Array, resolution: Resolution) -> LocalOptimum:
     """Climb from a point inside normalised facets that bound every direction."""
     size = len(start)
     touch = 1e-6 * resolution.length
 
-    def advance(state: Summit) -> Summit:
+    def advance(state: LocalOptimum) -> LocalOptimum:
         step, facet, *_ = state
         slack, normal, curvature = _held(facets, facet, step)
         inverse = _pseudo_inverse(normal)
@@ -116,15 +116,15 @@ def climb(height: Quadratic, facets: Facets, start: Array, resolution: Resolutio
         facet = jnp.where(changed, jnp.where(blocked, nearest, -1), facet)
         step = step + jnp.minimum(room, length) * direction
         reached = ~moves & ~releases & (abs(slack).max() <= 100 * touch)
-        return Summit(step, facet, multiplier, normal, inverse, hessian, reached)
+        return LocalOptimum(step, facet, multiplier, normal, inverse, hessian, reached)
 
-    first = Summit.unreached(start)
-    summit = iterate(advance, lambda state: ~state.reached, first, 20 + 8 * size)
+    first = LocalOptimum.unreached(start)
+    optimum = iterate(advance, lambda state: ~state.reached, first, 20 + 8 * size)
     if not len(facets.curvature):
-        return summit
+        return optimum
     # Stepping back onto one curved facet can break another.
-    inside = _slacks(facets, summit.step).min() >= -0.01 * resolution.length
-    return select(inside, summit, first)
+    inside = _slacks(facets, optimum.step).min() >= -0.01 * resolution.length
+    return select(inside, optimum, first)
 
 
 def _pseudo_inverse(matrix: Array) -> Array:

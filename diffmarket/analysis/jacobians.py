@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Sequence
+from functools import reduce
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,70 +11,88 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from diffmarket.engine.market import Market
-from diffmarket.engine.parameters import Slot
+from diffmarket.engine.parameters import Slot, with_leaves
+from diffmarket.engine.status import Code, is_answer
+from diffmarket.solvers.arrays import namespace
 
 
-def outputs_and_jacobians(
+class Settled(NamedTuple):
+    """Outputs, each one's Jacobian in each slot, and whether any is not unique or has a kink."""
+
+    outputs: list[Any]
+    jacobians: list[list[Any]]
+    kink: Any
+
+
+def output_shape(market: Market, name: str) -> tuple[int, ...]:
+    axes = market.axes()
+    return tuple(len(axes[dim].labels) for dim in market.outputs()[name].dims)
+
+
+def settled(
     market: Market,
     point: PyTree,
     names: Sequence[str],
     slots: Sequence[Slot],
     lanes: tuple[int, ...] = (),
-) -> tuple[list[Array], list[list[Array]]]:
-    """The named outputs, and for each its Jacobian in each slot: NaN where there is none.
+    code: Any = Code.UNVERIFIED,
+) -> Settled:
+    """The named outputs at a point with this status. What does not exist is NaN.
 
     Jacobians have the output's axes, the slot's, then `lanes`. Lanes are independent, so one pass
     serves them all. The mode, forward or reverse, is the one with fewer passes.
     """
-    axes, quantities = market.axes(), market.outputs()
-    shapes = [tuple(len(axes[dim].labels) for dim in quantities[name].dims) for name in names]
+    xp, answered = namespace(market, point), is_answer(code)
+    shapes = [output_shape(market, name) for name in names]
 
-    def settled(changes: list[Array]) -> tuple[list[Array], list[Array]]:
-        settlement = _moved(market, slots, changes, lanes).settle(point)
-        values, undefined = [], []
-        for name, shape in zip(names, shapes, strict=True):
-            values.append(jnp.broadcast_to(settlement.outputs[name], shape + lanes).astype(float))
-            free = jnp.asarray(settlement.not_unique.get(name, False))
-            entrywise = free.ndim == len(shape + lanes) or not shape
-            undefined.append(jnp.isnan(values[-1]) | settlement.jump | (free & entrywise))
-        return values, undefined
+    def at(changes: list[Array]) -> tuple[list[Any], tuple[list[Any], Any]]:
+        settlement = _moved(market, slots, changes).settle(point)
+        values = [xp.asarray(settlement.outputs[name], float) for name in names]
+        values = [
+            xp.broadcast_to(x, shape + lanes) for x, shape in zip(values, shapes, strict=True)
+        ]
+        free = [xp.asarray(settlement.not_unique.get(name, False)) for name in names]
+        marks = [mark.any(axis=tuple(range(mark.ndim - len(lanes)))) for mark in free]
+        marks += [settlement.kink_in.get(slot.leaf, False) for slot in slots]
+        kink = reduce(xp.logical_or, marks, xp.logical_or(settlement.kink, settlement.jump))
+        return values, ([mark | settlement.jump for mark in free], kink & answered)
 
-    if not slots:
-        return settled([])[0], [[] for _ in names]
     inputs = [slot.shape for slot in slots]
     zeros = [jnp.zeros(shape + lanes) for shape in inputs]
-    if _count(inputs) <= _count(shapes):
-        values, forward, undefined = jax.linearize(settled, zeros, has_aux=True)
+    jacobians: list[list[Any]] = [[] for _ in names]
+    if not slots:
+        values, (undefined, kink) = at([])
+    elif _count(inputs) <= _count(shapes):
+        values, forward, (undefined, kink) = jax.linearize(at, zeros, has_aux=True)
         blocks = _passes(forward, inputs, lanes)
         jacobians = [
             [_swapped(blocks[j][i], len(inner), len(outer)) for j, inner in enumerate(inputs)]
             for i, outer in enumerate(shapes)
         ]
     else:
-        values, backward, undefined = jax.vjp(settled, zeros, has_aux=True)
+        values, backward, (undefined, kink) = jax.vjp(at, zeros, has_aux=True)
         jacobians = _passes(lambda seeds: backward(seeds)[0], shapes, lanes)
-    return values, [
-        [
-            jnp.where(mask.reshape(shape + (1,) * len(inner) + lanes), jnp.nan, block)
-            for block, inner in zip(row, inputs, strict=True)
-        ]
-        for row, mask, shape in zip(jacobians, undefined, shapes, strict=True)
-    ]
+
+    if xp is not np or not np.all(answered):
+        values = [xp.where(answered, value, np.nan) for value in values]
+    for row, value, mark, shape in zip(jacobians, values, undefined, shapes, strict=True):
+        for i, inner in enumerate(inputs):
+            mask = (jnp.isnan(value) | mark).reshape(shape + (1,) * len(inner) + lanes)
+            row[i] = jnp.where(mask, jnp.nan, row[i])
+    return Settled(values, jacobians, xp.broadcast_to(kink, lanes))
 
 
-def _moved(
-    market: Market, slots: Sequence[Slot], changes: list[Array], lanes: tuple[int, ...]
-) -> Market:
+def _moved(market: Market, slots: Sequence[Slot], changes: list[Array]) -> Market:
     """Changes are added, not set, so that slots may overlap."""
-    leaves, layout = jax.tree.flatten(market)
-    for slot, change in zip(slots, changes, strict=False):
+    leaves = dict(enumerate(jax.tree.leaves(market)))
+    for slot, change in zip(slots, changes, strict=True):
         leaf = leaves[slot.position]
         if slot.entry:
             chosen = np.zeros(leaf.shape[: len(slot.entry)], bool)
             chosen[slot.entry] = True
             change = jnp.where(chosen.reshape(chosen.shape + (1,) * change.ndim), change, 0.0)
         leaves[slot.position] = leaf + change
-    return jax.tree.unflatten(layout, leaves)
+    return with_leaves(market, leaves)
 
 
 def _count(shapes: Sequence[tuple[int, ...]]) -> int:

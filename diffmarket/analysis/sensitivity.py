@@ -8,11 +8,12 @@ import xarray as xr
 from jaxtyping import Array, PyTree
 
 from diffmarket.analysis import labels
-from diffmarket.analysis.jacobians import outputs_and_jacobians
+from diffmarket.analysis.jacobians import settled
 from diffmarket.engine.market import Market
-from diffmarket.engine.parameters import Resolver, Slot, output_entry
-from diffmarket.engine.solve import find, prepared, solve
+from diffmarket.engine.parameters import Resolver, Slot, output_entry, put
+from diffmarket.engine.solve import prepared, solve
 from diffmarket.engine.status import is_answer
+from diffmarket.engine.steps import find
 from diffmarket.errors import InputError
 from diffmarket.solvers.xla.compiling import SOON, is_traced, tuned
 
@@ -128,11 +129,8 @@ class _Probe:
         return (abs(side.jacobian - centre.jacobian) > bound) | gap[:, None]
 
     def _at(self, change: np.ndarray) -> _Local:
-        leaves, layout = jax.tree.flatten(self.market)
-        leaf = self.leaf.copy()
-        leaf[self.slot.entry] += change.reshape(self.slot.shape)
-        leaves[self.slot.position] = jax.device_put(leaf)
-        market = jax.tree.unflatten(layout, leaves)
+        moved = self.leaf[self.slot.entry] + change.reshape(self.slot.shape)
+        market = put(self.market, [(self.slot, moved)])
         candidate = find(market).candidate
         value, jacobian = map(np.asarray, _jacobian(market, candidate.point, self.name, self.slot))
         value = value[self.entry].ravel()
@@ -143,5 +141,5 @@ class _Probe:
 
 @tuned(SOON, static_argnums=(2, 3))
 def _jacobian(market: Market, point: PyTree, name: str, slot: Slot) -> tuple[Array, Array]:
-    (value,), ((jacobian,),) = outputs_and_jacobians(market, point, [name], [slot])
+    (value,), ((jacobian,),), _ = settled(market, point, [name], [slot])
     return value, jacobian

@@ -42,7 +42,7 @@ def unoptimised_if_small(subject: Subject) -> Iterator[None]:
     """Without XLA's optimiser, compiling takes a third of the time and running takes longer."""
     own = jax.config.values[_UNOPTIMISED]
     # A market that solves one point at a time is costly to run.
-    lanes = 1 if subject.market is None else subject.market.lanes()
+    lanes = 1 if subject.market is None else subject.market.batching(frozenset()).lanes
     is_small = lanes > 1 and _points(subject.study) <= _MOST_BLOCKS * lanes
     jax.config.update(_UNOPTIMISED, own or is_small)
     try:

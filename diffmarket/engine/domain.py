@@ -3,19 +3,15 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from diffmarket.engine.leaves import AddressBook
+from diffmarket.engine.leaves import AddressBook, Described
 from diffmarket.engine.records import Rule
 from diffmarket.errors import InputError
-
-if TYPE_CHECKING:
-    from diffmarket.engine.market import Market
-
+from diffmarket.solvers.arrays import namespace
 
 _checking = ContextVar("checking", default=True)
 
@@ -35,16 +31,16 @@ def on_host(tree: Any) -> Any:
     return jax.tree.map(lambda x: x if isinstance(x, jax.core.Tracer) else np.asarray(x), tree)
 
 
-def all_rules(market: "Market") -> Iterator[Rule]:
+def all_rules(market: Described) -> Iterator[Rule]:
     for address, (_, leaf) in AddressBook(market).leaves.items():
         if any(address == key or address.startswith(key + ".") for key in market.unbounded):
             yield Rule(address, leaf == leaf, "be a number")
         else:
-            yield Rule(address, abs(leaf) < np.inf, "be a finite number")
+            yield Rule(address, namespace(leaf).isfinite(leaf), "be a finite number")
     yield from market.rules()
 
 
-def check(market: "Market") -> None:
+def check(market: Described) -> None:
     """Raise InputError for the first rule that concrete numbers break."""
     if not _checking.get():
         return
@@ -61,16 +57,13 @@ def check(market: "Market") -> None:
             raise InputError(f"{book.entry(address, index)} must {demand}; it is {leaf[index]:g}")
 
 
-def first_broken(market: "Market") -> jax.Array:
-    """The position in `all_rules` of the first rule that is broken, counted from 1, or 0."""
-    holds = jnp.stack([True, *(jnp.all(rule.holds) for rule in all_rules(market))])
-    return jnp.argmin(holds)
+def first_broken(market: Described, lanes: bool = False) -> Any:
+    """The position in `all_rules` of the first rule that is broken, counted from 1, or 0.
 
-
-def holds_by_lane(market: "Market") -> jax.Array:
-    """Whether each lane of a market with lanes is inside the domain."""
-    valid = jnp.ones(1, bool)
-    for rule in all_rules(market):
-        holds = jnp.atleast_1d(rule.holds)
-        valid &= holds.all(axis=tuple(range(holds.ndim - 1)))
-    return valid
+    For a market with `lanes` there is one for each.
+    """
+    xp, broken = namespace(market), 0
+    for position, rule in reversed(list(enumerate(all_rules(market), 1))):
+        holds = xp.atleast_1d(rule.holds)
+        broken = xp.where(holds.all(axis=tuple(range(holds.ndim - lanes))), broken, position)
+    return broken

@@ -1,6 +1,6 @@
 """An ordered table of named values that JAX can trace."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -65,3 +65,21 @@ class Group(Mapping[str, Any]):
         entries = {key: static[key] if key in static else next(traced) for key in keys}
         vars(group).update(_entries=entries, _static=frozenset(static))
         return group
+
+
+class Lazy(Mapping[str, Any]):
+    """A mapping whose entries are computed when they are asked for. JAX does not trace it."""
+
+    def __init__(self, names: Iterable[str], compute: Callable[[str], Any]) -> None:
+        self._names, self._compute = tuple(names), compute
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._names:
+            raise KeyError(name)
+        return self._compute(name)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)

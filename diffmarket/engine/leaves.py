@@ -1,21 +1,37 @@
 """A market's real parameters, listed by address."""
 
+from collections.abc import Iterable, Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any, ClassVar, Protocol
 
 import jax
 import numpy as np
 
-from diffmarket.engine.records import Axis, Quantity
+from diffmarket.engine.records import Axis, Quantity, Rule
 
-if TYPE_CHECKING:
-    from diffmarket.engine.market import Market
+
+class Described(Protocol):
+    """The part of a `Market` that its addresses and its domain rest on."""
+
+    unbounded: ClassVar[tuple[str, ...]]
+
+    def inputs(self) -> Mapping[str, Quantity]: ...
+
+    def outputs(self) -> Mapping[str, Quantity]: ...
+
+    def axes(self) -> Mapping[str, Axis]: ...
+
+    def rules(self) -> Iterable[Rule]: ...
+
+    def keywords(self) -> dict[str, Any]: ...
+
+    def address(self, name: str) -> str: ...
 
 
 class AddressBook:
     """`leaves` maps each address to the leaf's position in the flattened market, and its value."""
 
-    def __init__(self, market: "Market") -> None:
+    def __init__(self, market: Described) -> None:
         self._market = market
         self.leaves: dict[str, tuple[int, Any]] = {}
         for position, (path, leaf) in enumerate(jax.tree.leaves_with_path(market)):

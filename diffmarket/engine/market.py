@@ -7,18 +7,16 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
-import numpy as np
 from jaxtyping import Array, PyTree
 
 from diffmarket.engine import domain, parameters
 from diffmarket.engine.records import (
     Axis,
+    Batching,
     Candidate,
     PayoffCurve,
     Quantity,
     Replies,
-    Request,
-    Rows,
     Rule,
     Settlement,
 )
@@ -101,10 +99,6 @@ class Market(eqx.Module):
         """Solve the conditions from nothing, as reliably as possible."""
         raise NotImplementedError
 
-    def runs_on_host(self) -> bool:
-        """Whether `find` and `settle` take NumPy leaves, so a concrete market compiles neither."""
-        return False
-
     def settle(self, point: PyTree) -> Settlement:
         """Outputs at a point that `find` gave, differentiable in the market's leaves."""
         raise NotImplementedError
@@ -129,44 +123,12 @@ class Market(eqx.Module):
         """Each player's payoff around its bid, for plots. Not traced."""
         return ()
 
-    # Speed in sweeps. All optional.
+    def batching(self, varying: frozenset[str]) -> Batching:
+        """How to solve many markets like this one, which differ in the leaves at `varying`.
 
-    def lanes(self) -> int:
-        """How many points a sweep solves side by side. Costly markets want few, or 1."""
-        return 64
-
-    def has_warm_start(self) -> bool:
-        """Whether sweeps use `refine`. Then it, `settle` and `rules` must also work with lanes.
-
-        With lanes, every leaf has one more axis, the last, of length `lanes()` or 1; a point has it
-        at full length. That layout vectorises on CPU where `vmap`'s, batch axis first, does not.
+        Sweeps, `optimize`, `calibrate` and `vmap` all ask. The default maps `find` over blocks.
         """
-        return False
-
-    def refine(self, point: PyTree) -> Candidate:
-        """Solve quickly from a neighbour's point. What is not solved goes to `find` afterwards."""
-        raise NotImplementedError
-
-    def solve_rows(
-        self, columns: Mapping[parameters.Slot, np.ndarray], size: int, request: Request
-    ) -> Rows | None:
-        """Solve a chunk of a sweep in the market's own way, or return None for the usual one.
-
-        It runs on the host, perhaps in several threads at once, and must give the same answer for
-        the same chunk. Each column has `size` entries on its first axis, not yet checked against
-        the domain. Points left NOT_CONVERGED are solved again in the usual way.
-        """
-        return None
-
-    def find_rows(
-        self, columns: Mapping[parameters.Slot, np.ndarray], size: int
-    ) -> tuple[PyTree, np.ndarray] | None:
-        """Like `solve_rows`, but only for `find`: the points, on a last axis, and their codes."""
-        return None
-
-    def chunk_size(self) -> int:
-        """The most points in one chunk of a sweep: the unit of progress, resuming and workers."""
-        return self.lanes() * 64
+        return Batching()
 
 
 def _with_key_errors(init: Any) -> Any:

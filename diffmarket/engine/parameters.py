@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +11,12 @@ import numpy as np
 
 from diffmarket.engine import domain
 from diffmarket.engine.inputs import numbers
-from diffmarket.engine.leaves import AddressBook
+from diffmarket.engine.leaves import AddressBook, Described
 from diffmarket.engine.records import Axis, Quantity
 from diffmarket.errors import InputError, unknown
+from diffmarket.solvers.xla.compiling import is_traced
 
-if TYPE_CHECKING:
-    from diffmarket.engine.market import Market
-
-M = TypeVar("M", bound="Market")
+M = TypeVar("M", bound=Described)
 _INDEXED = re.compile(r"(.+)\[\s*(-?\d+(?:\s*,\s*-?\d+)*)\s*\]")
 
 
@@ -33,11 +32,11 @@ class Slot(NamedTuple):
 class Resolver:
     """Resolves many addresses of one market."""
 
-    def __init__(self, market: "Market") -> None:
+    def __init__(self, market: Described) -> None:
         self.market = market
         self.book = AddressBook(market)
-        # Equinox walks the whole market whenever a method is looked up.
-        self._address = market.address
+        # Equinox walks the whole market whenever a bound method is looked up or called.
+        self._address = partial(type(market).address, market)
         self._labels: dict[str, dict[str, int]] = {}
 
     def find(self, name: str) -> Slot | None:
@@ -82,7 +81,7 @@ class Resolver:
             known = [*self.book.leaves, *self.choices()]
             for leaf in self.book.leaves:
                 first = next(iter(self.book.axes(leaf).values()), None)
-                if first and first.keyed:
+                if first and (first.keyed or first.numbered):
                     known += [f"{leaf}.{label}" for label in first.labels]
             folded = _folded(header)
             stem, index = (m[1], f"[{m[2]}]") if (m := _INDEXED.fullmatch(folded)) else (folded, "")
@@ -103,7 +102,7 @@ class Resolver:
     def _position(self, leaf: str, label: str) -> int:
         if leaf not in self._labels:
             first = next(iter(self.book.axes(leaf).values()), None)
-            if first is None or not first.keyed:
+            if first is None or not (first.keyed or first.numbered):
                 hint = f"; address its entries as {leaf}[0]" if first else ""
                 raise InputError(f"{leaf}.{label}: {leaf} has no named entries{hint}")
             self._labels[leaf] = {str(known): i for i, known in enumerate(first.labels)}
@@ -117,7 +116,7 @@ class Resolver:
         return Slot(leaf, position, _inside(leaf, entry, shape), shape[len(entry) :])
 
 
-def output_entry(market: "Market", name: str) -> tuple[str, tuple[int, ...]]:
+def output_entry(market: Described, name: str) -> tuple[str, tuple[int, ...]]:
     """An output's name and the entry meant by `spread`, `profit[0]` or `payment.CT`."""
     outputs, axes = market.outputs(), market.axes()
     indexed = _INDEXED.fullmatch(str(name))
@@ -126,7 +125,8 @@ def output_entry(market: "Market", name: str) -> tuple[str, tuple[int, ...]]:
         raise unknown("output", output, outputs)
     own = [axes[dim] for dim in outputs[output].dims]
     if label:
-        labels = [str(known) for known in own[0].labels] if own and own[0].keyed else []
+        named = own and (own[0].keyed or own[0].numbered)
+        labels = [str(known) for known in own[0].labels] if named else []
         if label not in labels:
             raise unknown(f"entry of {output}", label, labels)
         return output, (labels.index(label),)
@@ -142,21 +142,53 @@ def _inside(name: str, entry: tuple[int, ...], shape: tuple[int, ...]) -> tuple[
     return tuple(i % n for i, n in zip(entry, shape, strict=False))
 
 
-def get(market: "Market", slot: Slot) -> Any:
+def get(market: Described, slot: Slot) -> Any:
     leaf = jax.tree.leaves(market)[slot.position]
     return leaf[slot.entry] if slot.entry else leaf
 
 
 def put(market: M, values: Iterable[tuple[Slot, Any]]) -> M:
     """The market with other values in some slots. Traceable; the domain is not checked."""
-    leaves, layout = jax.tree.flatten(market)
-    for slot, value in values:
-        leaf = jnp.asarray(leaves[slot.position])
-        whole = not slot.entry
-        leaves[slot.position] = (
-            jnp.broadcast_to(value, leaf.shape) if whole else leaf.at[slot.entry].set(value)
-        )
-    return jax.tree.unflatten(layout, leaves)
+    moved = leaves_with(market, values)
+    return with_leaves(
+        market, {i: x if is_traced(x) else jax.device_put(x) for i, x in moved.items()}
+    )
+
+
+def leaves_with(
+    market: Described, values: Iterable[tuple[Slot, Any]], lanes: tuple[int, ...] = ()
+) -> dict[int, Any]:
+    """The leaves that other values in some slots change, by position: NumPy's unless traced.
+
+    Each value has the slot's shape or is one number for all of it, and then the axes `lanes`.
+    """
+    leaves = jax.tree.leaves(market)
+    moved: dict[int, Any] = {}
+    for (_, position, entry, _), value in values:
+        leaf: Any = moved.get(position, leaves[position])
+        traced = isinstance(leaf, jax.core.Tracer) or isinstance(value, jax.core.Tracer)
+        if position not in moved:
+            xp, shape = jnp if traced else np, np.shape(leaf)
+            leaf = xp.broadcast_to(
+                xp.asarray(leaf).reshape(shape + (1,) * len(lanes)), shape + lanes
+            )
+            leaf = leaf if traced else leaf.copy()
+        if traced:
+            leaf = (
+                jnp.asarray(leaf).at[entry].set(value)
+                if entry
+                else jnp.broadcast_to(value, leaf.shape)
+            )
+        else:
+            leaf[entry] = value
+        moved[position] = leaf
+    return moved
+
+
+def with_leaves(market: M, leaves: Mapping[int, Any]) -> M:
+    """The market with other leaves at some positions."""
+    own, layout = jax.tree.flatten(market)
+    return jax.tree.unflatten(layout, [leaves.get(i, leaf) for i, leaf in enumerate(own)])
 
 
 def replace(market: M, changes: Mapping[str, Any]) -> M:
@@ -194,7 +226,7 @@ def assign(table: Mapping[str, Any] | None, address: str, value: Any) -> dict[st
     return table | {head: assign(table.get(head), rest, value) if rest else value}
 
 
-def with_names(market: "Market", key: str, value: Any) -> Any:
+def with_names(market: Described, key: str, value: Any) -> Any:
     """A list of participants as the table of names it was given as; anything else as it is."""
     if getattr(value, "ndim", 0) != 1:
         return value

@@ -1,7 +1,6 @@
 """The records that pass between a market and the engine."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -20,10 +19,14 @@ class Quantity(NamedTuple):
 
 
 class Axis(NamedTuple):
-    """The labels along a dimension. If `keyed`, `to_dict` gives a map and addresses take them."""
+    """The labels along a dimension. If `keyed`, `to_dict` gives a map and addresses take them.
+
+    Addresses also take `numbered` labels, although their outputs are lists.
+    """
 
     labels: tuple[Any, ...]
     keyed: bool = False
+    numbered: bool = False
 
     @classmethod
     def of(cls, size: int, names: tuple[Any, ...] | None = None) -> "Axis":
@@ -47,7 +50,7 @@ class Candidate(NamedTuple):
     """
 
     point: PyTree
-    code: ArrayLike
+    code: Any
     reason: ArrayLike = 0
     detail: tuple[ArrayLike, ...] = ()
 
@@ -56,8 +59,9 @@ class Settlement(NamedTuple):
     """The outputs at a candidate, the bids behind them, and marks that may be traced booleans.
 
     `not_unique` is keyed by output and `notes` by sentence. At a `kink` derivatives are one-sided;
-    at a `jump` there are none. A `not_unique` mark with its output's own shape names entries, whose
-    derivatives are reported as NaN; a single mark on an array says only that some are not unique.
+    `kink_in` marks one only for the parameters that key it. At a `jump` there are none. A
+    `not_unique` mark is one for all entries or has its output's shape, and the derivatives of the
+    marked entries are reported as NaN.
     """
 
     outputs: Mapping[str, Array]
@@ -66,6 +70,7 @@ class Settlement(NamedTuple):
     notes: Mapping[str, ArrayLike] = Group()
     kink: ArrayLike = False
     jump: ArrayLike = False
+    kink_in: Mapping[str, ArrayLike] = Group()
 
 
 class Replies(eqx.Module):
@@ -100,24 +105,27 @@ class PayoffCurve(NamedTuple):
     chosen: float
 
 
-@dataclass(frozen=True)
-class Request:
-    """What a sweep asks of each point. Many small calls give `most_points`, to shrink buffers."""
+class Batching(NamedTuple):
+    """How a market is best solved many at a time. The functions take the market first.
 
-    outputs: tuple[str, ...]
-    wrt: tuple[str, ...] = ()
-    verify: bool = True
-    most_points: int | None = None
-
-
-@dataclass
-class Rows:
-    """Solved points. Every array has the points on its last axis, and NaN where there is no answer.
-
-    `derivatives[output, address]` has the axes of the output, then those of the parameter.
+    A market *with lanes* has one more axis on every leaf, the last, with an entry for each point,
+    or of length 1 if the points share that leaf. Its points, outputs and marks have that axis too.
+    This layout vectorises on a CPU, where that of `vmap`, with the batch first, does not.
     """
 
-    code: np.ndarray
-    regret: np.ndarray
-    outputs: dict[str, np.ndarray]
-    derivatives: dict[tuple[str, str], np.ndarray] = field(default_factory=dict)
+    #: The points to put side by side on a CPU. Costly markets want few, or 1.
+    lanes: int = 64
+    #: The most points in one chunk of a sweep: the unit of progress, resuming and workers.
+    chunk: int = 4096
+    #: Whether `rules`, `settle` and `refine` take a market with lanes. If not, they are mapped.
+    in_lanes: bool = False
+    #: `refine(market, point)` solves quickly from a neighbour's point. What it leaves unsolved, or
+    #: what then fails the deviation search, goes to `Market.find`.
+    refine: Callable[..., Candidate] | None = None
+    #: `find(market, wanted, explain)` solves and proves the `wanted` lanes of a whole batch at
+    #: once. Unless `explain`, it need give no reasons.
+    find: Callable[..., Candidate] | None = None
+    #: Whether that, `Market.find` and `settle` take NumPy leaves, so that a CPU compiles nothing.
+    on_host: bool = False
+    #: `for_device(market, points)` gives NumPy's points the shapes that compiled code would.
+    for_device: Callable[..., PyTree] = lambda market, points: points

@@ -1,32 +1,26 @@
 """`solve`, `clear` and `best_response`, for any market."""
 
-from typing import Any, NamedTuple, TypeVar
+from functools import reduce
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
-from diffmarket.engine import domain
+from diffmarket.engine import batch, domain, steps
 from diffmarket.engine.group import Group
 from diffmarket.engine.market import Market
 from diffmarket.engine.records import Candidate, Replies, Settlement
-from diffmarket.engine.result import Deviation, Legend, Outcome, Result
-from diffmarket.engine.status import Code, Status, is_answer
+from diffmarket.engine.result import Legend, Outcome, Result
+from diffmarket.engine.status import Status, is_answer
+from diffmarket.engine.steps import Verdict, only
 from diffmarket.errors import InputError
 from diffmarket.solvers.implicit import gate
+from diffmarket.solvers.traced import inside_payoff
 from diffmarket.solvers.xla.compiling import SOON, is_traced, tuned
 
 M = TypeVar("M", bound=Market)
-
-
-class Verdict(NamedTuple):
-    """A candidate after the deviation search, or without it."""
-
-    candidate: Candidate
-    regret: Array
-    deviation: Deviation | None = None
-    diagnostics: Group = Group()
 
 
 def solve(market: Market, *, verify: bool = True) -> Result:
@@ -70,53 +64,17 @@ def prepared(market: M) -> M:
 
 
 def judge(market: Market, verify: bool) -> Verdict:
-    """Find a candidate and, if asked, challenge it. The steps compile apart, to be shared."""
+    """Find a candidate and, if asked, challenge it. Under `vmap` that is done as a batch."""
     market = _frozen(market)
-    verdict = find(market)
-    return challenge(market, verdict) if verify else verdict
+    # A game calls its payoffs at many batch shapes, and a batch path for each compiles too long.
+    if is_traced(market) and not inside_payoff.value:
+        return batch.judge_mapped(market, bool(verify))
+    return steps.judge(market, verify)
 
 
 def _frozen(tree: PyTree) -> PyTree:
     traced = jax.core.Tracer
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if isinstance(x, traced) else x, tree)
-
-
-def find(market: Market) -> Verdict:
-    if is_traced(market) or not market.runs_on_host():
-        return _find(market)
-    with np.errstate(all="ignore"):
-        return _find(market, domain.on_host(market).find())
-
-
-@tuned(SOON)
-def _find(market: Market, found: Candidate | None = None) -> Verdict:
-    point, code, reason, detail = market.find() if found is None else found
-    broken = domain.first_broken(market)
-    code = jnp.where(broken > 0, Code.INVALID, code).astype(jnp.int8)
-    reason = jnp.where(broken > 0, broken, reason).astype(jnp.int32)
-    detail = tuple(jnp.asarray(number, float) for number in detail)
-    return Verdict(Candidate(point, code, reason, detail), jnp.full((), jnp.nan, float))
-
-
-@tuned(SOON)
-def challenge(market: Market, verdict: Verdict) -> Verdict:
-    candidate = verdict.candidate
-    replies = market.challenge(candidate.point)
-    stands = candidate.code == Code.UNVERIFIED
-    regret, deviation = jnp.zeros(()), None
-    if replies is not None and replies.players:
-        worst = jnp.argmax(replies.gain / replies.scale)
-        bid, gain = _only(stands, (replies.reply[worst], replies.gain[worst]))
-        regret, deviation = replies.regret, Deviation(replies.players, worst, bid, gain)
-    # A search that gave NaN has shown nothing either way.
-    searched = jnp.select(
-        [regret <= market.tolerance, regret > market.tolerance],
-        [Code.SOLVED, Code.DEVIATION],
-        Code.NOT_CONVERGED,
-    )
-    code = jnp.where(stands, searched, candidate.code).astype(jnp.int8)
-    diagnostics = Group() if replies is None else _only(stands, replies.diagnostics)
-    return Verdict(candidate._replace(code=code), _only(stands, regret), deviation, diagnostics)
 
 
 def settle(market: Market, verdict: Verdict) -> Result:
@@ -125,9 +83,11 @@ def settle(market: Market, verdict: Verdict) -> Result:
     if is_traced(market):
         market = gate(market, is_answer(verdict.candidate.code))
     settlement = None
-    if market.runs_on_host() and not is_traced((market, verdict)):
+    if steps.runs_on_host(market, verdict):
         with np.errstate(all="ignore"):
             settlement = domain.on_host(market).settle(domain.on_host(verdict.candidate.point))
+            lazy = {name: Group(getattr(settlement, name)) for name in ("outputs", "not_unique")}
+            settlement = settlement._replace(**lazy)
     result = _settle(market, verdict.candidate, settlement)
     searched = {name: getattr(verdict, name) for name in ("regret", "deviation", "diagnostics")}
     return Result(**vars(result) | searched)
@@ -145,14 +105,14 @@ def _settle(market: Market, candidate: Candidate, settlement: Settlement | None 
         return Group({key: answered & jnp.asarray(flag) for key, flag in flags.items()})
 
     return Result(
-        outputs=_only(answered, outputs),
-        bids=_only(answered, settlement.bids),
+        outputs=only(answered, outputs),
+        bids=only(answered, settlement.bids),
         _legend=_legend(market),
         status=Status(jnp.asarray(candidate.code)),
         regret=jnp.full((), jnp.nan, float),
         deviation=None,
         diagnostics=Group(),
-        kink=answered & jnp.asarray(settlement.kink),
+        kink=answered & reduce(jnp.logical_or, settlement.kink_in.values(), settlement.kink),
         jump=answered & jnp.asarray(settlement.jump),
         _not_unique=marks(settlement.not_unique),
         _notes=marks(settlement.notes),
@@ -166,16 +126,12 @@ def _clear(market: Market, bids: PyTree) -> Outcome:
     valid = domain.first_broken(market) == 0
     cleared = gate(market, valid).clear(gate(bids, valid))
     outputs = Group({name: cleared[name] for name in market.outputs() if name in cleared})
-    return Outcome(_only(valid, outputs), bids, _legend(market, outputs))
+    return Outcome(only(valid, outputs), bids, _legend(market, outputs))
 
 
 @tuned(SOON)
 def _respond(market: Market, bids: PyTree) -> Replies:
-    return _only(domain.first_broken(market) == 0, market.respond(bids))
-
-
-def _only(keep: Any, tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: jnp.where(keep, leaf, jnp.nan).astype(float), tree)
+    return only(domain.first_broken(market) == 0, market.respond(bids))
 
 
 def _legend(market: Market, names: Any = None) -> Legend:

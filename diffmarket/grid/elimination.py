@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array
 from scipy import sparse
 
-from diffmarket.solvers.arrays import factor, solve_factored
+from diffmarket.solvers import linalg
 
 _BLOCK, _MOST_NEIGHBOURS = 64, 8
 # Up to this size a dense solve takes less time than the loops take to compile.
@@ -22,7 +22,7 @@ _DENSE = 400
 class Factors(NamedTuple):
     pivots: Array
     multipliers: Array
-    core: Any
+    core: linalg.Factors
 
 
 class Elimination:
@@ -83,12 +83,12 @@ class Elimination:
         pivots = multipliers = jnp.zeros(0)
         if len(self.nodes):
             stored, (pivots, multipliers) = jax.lax.scan(eliminate, stored, self._steps)
-        return Factors(pivots, multipliers, factor(stored[self._core]))
+        return Factors(pivots, multipliers, linalg.Factors.of(stored[self._core]))
 
     def solve(self, factors: Factors, rhs: Array) -> Array:
         """The solution for one right-hand side, or for several along the second axis."""
         if not len(self.nodes):
-            return solve_factored(factors.core, rhs) if self.size else rhs
+            return factors.core.solve(rhs) if self.size else rhs
 
         def forward(values: Array, step: tuple[Any, ...]) -> tuple[Array, None]:
             nodes, neighbours, _, multiplier = step
@@ -102,7 +102,7 @@ class Elimination:
         steps = self.nodes, self.neighbours, factors.pivots, factors.multipliers
         values = jnp.pad(rhs.reshape(self.size, -1), ((0, 1), (0, 0)))
         values = jax.lax.scan(forward, values, steps)[0]
-        values = values.at[self.core].set(solve_factored(factors.core, values[self.core]))
+        values = values.at[self.core].set(factors.core.solve(values[self.core]))
         return jax.lax.scan(backward, values, steps, reverse=True)[0][:-1].reshape(rhs.shape)
 
 

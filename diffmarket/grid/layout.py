@@ -65,7 +65,7 @@ class Layout:
     @cached_property
     def elimination(self) -> Elimination:
         topology = self.topology
-        touched = (abs(topology.across) + topology.tie_flow).T @ self.pivoted.astype(float)
+        touched = (abs(topology.incidence) + topology.tie_flow).T @ self.pivoted.astype(float)
         return Elimination(topology.unknowns, *topology.entries[:2], touched > 0)
 
     @property
@@ -83,10 +83,14 @@ class Layout:
         return self.balances + len(self.topology.pinned)
 
     @property
+    def rows(self) -> int:
+        return self.first_line + len(self.tap)
+
+    @property
     def capacity(self) -> int:
         """How many rows may bind at once. No more than one a segment ever need to."""
         lines = min(int(self.line_on.sum()), _SLOTS + len(self.bus_ids) // _BUSES_A_SLOT)
-        return max(self.balances, min(self.first_line + lines, len(self.segment_unit) + 1))
+        return min(self.first_line + lines, self.first_line + len(self.segment_unit) + 1)
 
     @cached_property
     def position(self) -> dict[int, int]:

@@ -14,8 +14,8 @@ from scipy.sparse.linalg import splu
 from diffmarket.grid.elimination import Factors
 from diffmarket.grid.layout import Layout
 from diffmarket.grid.model import Grid
-from diffmarket.grid.topology import along, apply
-from diffmarket.solvers.arrays import namespace
+from diffmarket.grid.topology import apply
+from diffmarket.solvers.arrays import along, namespace
 
 _COLUMNS_AT_ONCE = 64
 
@@ -44,8 +44,9 @@ class Network(eqx.Module):
 
     @classmethod
     def of(cls, grid: Grid) -> "Network":
+        """Any lanes of the grid must share their reactances."""
         layout, topology, xp = grid.layout, grid.layout.topology, namespace(grid)
-        reactance, ordinary = xp.asarray(grid.lines.reactance) * layout.tap, topology.has_reactance
+        reactance, ordinary = xp.ravel(grid.lines.reactance) * layout.tap, topology.has_reactance
         susceptance = xp.where(ordinary, 1 / xp.where(ordinary, reactance, 1.0), 0.0)
         rows, columns, weights, fixed = topology.entries
         terms = xp.where(layout.tie, -reactance, susceptance)
@@ -67,7 +68,7 @@ class Network(eqx.Module):
             factors = _HostFactors(np.asarray)
         return cls(layout, susceptance, entries, stiffness, factors)
 
-    def rows(self, injection: Any, shifted: bool = False) -> Any:
+    def power_flow(self, injection: Any, shifted: bool = False) -> Any:
         """The rows that injections cause. Each island's reference bus takes up what is left over.
 
         If `shifted`, the flows that phase shifters drive are added, and the map is not linear.
@@ -75,37 +76,38 @@ class Network(eqx.Module):
         topology, xp = self.layout.topology, namespace(self.entries, injection)
         sources, driven = xp.asarray(apply(topology.angle.T, injection)), 0.0
         if shifted and self.layout.shift.any():
-            driven = self.susceptance * self.layout.shift
-            sources += apply(topology.across.T, driven) + topology.tie_flow.T @ self.layout.shift
+            driven = along(self.susceptance * self.layout.shift, injection)
+            sources += apply(topology.incidence.T, driven)
+            sources += along(topology.tie_flow.T @ self.layout.shift, injection)
         state = self._solve(sources)
-        flow = along(self.susceptance, state) * apply(topology.across, state) - driven
+        flow = along(self.susceptance, state) * apply(topology.incidence, state) - driven
         flow += apply(topology.tie_flow, state)
         pinned = self.stiffness * apply(topology.pins, state)
         return xp.concatenate([apply(topology.members, injection), pinned, flow])
 
     def prices(self, dual: Any) -> Any:
-        """The transpose of `rows`: what a MW at each bus is worth, given each row's multiplier."""
+        """The transpose of `power_flow`: the worth of a MW at each bus, from rows' multipliers."""
         layout, topology = self.layout, self.layout.topology
         dual = namespace(self.entries, dual).asarray(dual)
         balance, line = dual[: layout.balances], dual[layout.first_line :]
-        sources = apply(topology.across.T, along(self.susceptance, line) * line)
+        sources = apply(topology.incidence.T, along(self.susceptance, line) * line)
         sources += apply(topology.tie_flow.T, line)
         sources += self.stiffness * apply(
             topology.pins.T, dual[layout.balances : layout.first_line]
         )
         return apply(topology.members.T, balance) + apply(topology.angle, self._solve(sources))
 
-    def shift_factors(self) -> Any:
-        """`rows` as a dense matrix, rows × buses."""
-        return self.rows(np.eye(len(self.layout.bus_ids)))
-
-    def dense(self, injections: sparse.sparray) -> np.ndarray:
-        """`rows` of each column of a sparse matrix, a few at a time. For NumPy only."""
+    def shift_factors(self, injections: Any) -> Any:
+        """The PTDF: `power_flow` of each column of a dense or a constant sparse matrix."""
+        if not sparse.issparse(injections):
+            return self.power_flow(injections)
+        if namespace(self.entries) is jnp:
+            return self.power_flow(apply(injections, jnp.eye(injections.shape[1])))
         injections = sparse.csc_array(injections)
-        result = np.empty((self.layout.first_line + len(self.layout.tap), injections.shape[1]))
+        result = np.empty((self.layout.rows, injections.shape[1]))
         for start in range(0, injections.shape[1], _COLUMNS_AT_ONCE):
             span = slice(start, start + _COLUMNS_AT_ONCE)
-            result[:, span] = self.rows(injections[:, span].toarray(order="C"))
+            result[:, span] = self.power_flow(injections[:, span].toarray(order="C"))
         return result
 
     def is_regular(self) -> Any:
@@ -124,7 +126,10 @@ class Network(eqx.Module):
     def _solve(self, sources: Any) -> Any:
         factors = self.factors
         if isinstance(factors, _HostFactors):
-            return factors.solve(sources)
+            if sources.ndim == 1 or sources.shape[1] <= _COLUMNS_AT_ONCE:
+                return factors.solve(sources)
+            parts = np.array_split(sources, -(-sources.shape[1] // _COLUMNS_AT_ONCE), axis=1)
+            return np.hstack([factors.solve(part) for part in parts])
         if not len(sources):
             return sources
         return jax.lax.custom_linear_solve(

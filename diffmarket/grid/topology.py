@@ -1,7 +1,7 @@
 """Islands, reference buses, and the sparse matrices that say what is joined to what."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,16 +9,16 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-if TYPE_CHECKING:
-    from diffmarket.grid.layout import Layout
+from diffmarket.solvers.arrays import along
 
-_MOST_PADDING, _SMALL = 12, 2048
+_MOST_PADDING, _MOST_GATHERED, _SMALL = 12, 2, 2048
 
 
 class Topology:
     """The network's unknowns are the angle of each bus but the references, then each tie's flow."""
 
-    def __init__(self, layout: "Layout") -> None:
+    def __init__(self, layout: Any) -> None:
+        """`layout` is the `Layout` that owns this."""
         buses, lines = len(layout.bus_ids), len(layout.tap)
         start, end = layout.line_start, layout.line_end
         on, live = np.flatnonzero(layout.line_on), np.flatnonzero(layout.bus_on)
@@ -44,7 +44,7 @@ class Topology:
         self.angle = matrix(angles, np.arange(len(angles)), 1, buses, self.unknowns)
         #: Lines × unknowns: the angle across each line, and the flow of each tie.
         ends = matrix(on, start[on], 1, lines, buses) - matrix(on, end[on], 1, lines, buses)
-        self.across = ends @ self.angle
+        self.incidence = ends @ self.angle
         self.tie_flow = matrix(ties, len(angles) + np.arange(len(ties)), 1, lines, self.unknowns)
         self.pins = self.angle[self.pinned]
 
@@ -66,12 +66,12 @@ class Topology:
 
         A line's term is its susceptance, or minus its reactance if it is a tie.
         """
-        touched = sparse.diags_array(self.has_reactance * 1.0) @ self.across + self.tie_flow
+        touched = sparse.diags_array(self.has_reactance * 1.0) @ self.incidence + self.tie_flow
         touched.eliminate_zeros()
         each = sparse.coo_array(touched)
         by_line = matrix(np.arange(each.nnz), each.row, 1, each.nnz, touched.shape[0])
         one, other = sparse.coo_array(by_line @ by_line.T).coords
-        coupling = self.tie_flow.T @ self.across
+        coupling = self.tie_flow.T @ self.incidence
         coupling = sparse.coo_array(coupling + coupling.T)
         count = len(one) + coupling.nnz
         signs = each.data[one] * each.data[other]
@@ -101,15 +101,10 @@ def apply(operator: Any, values: Any) -> Any:
         return operator.toarray() @ values
     # A gather padded to the longest row fuses with its neighbours, which a scatter does not.
     row = np.repeat(np.arange(height), counts)
-    if height * width <= _MOST_PADDING * operator.nnz or width == 1:
+    if width == 1 or (width <= 4 and height * width <= _MOST_GATHERED * operator.nnz):
         place = row, np.arange(operator.nnz) - operator.indptr[row]
         columns, weights = np.zeros((height, width), np.int32), np.zeros((height, width))
         columns[place], weights[place] = operator.indices, operator.data
-        return (along(weights, values) * values[columns]).sum(axis=1)
+        return sum(along(weights[:, k], values) * values[columns[:, k]] for k in range(width))
     terms = along(operator.data, values) * values[operator.indices]
     return jnp.zeros((height, *values.shape[1:])).at[row].add(terms, indices_are_sorted=True)
-
-
-def along(weights: Any, values: Any) -> Any:
-    """`weights` shaped to multiply `values` along their first axis."""
-    return weights.reshape(weights.shape + (1,) * (values.ndim - 1))

@@ -19,6 +19,9 @@ from diffmarket.errors import InputError
 
 Layout = dict[str, Any]
 
+#: The last variable of a sweep, of truth values. Sweeps saved by release 0.1 lack it.
+KINK = "kink"
+
 _DERIVATIVE = re.compile(r"(d_.+?)(_d_.+)", re.DOTALL)
 _ENTRY = re.compile(r"(?!d_)(\w+)(?:\[(\d+)\]|\.(.+))", re.DOTALL)
 # A slash nests, a space separates, and Zarr and file systems reserve the rest.
@@ -160,7 +163,7 @@ def infer_layout(columns: Mapping[str, np.ndarray]) -> Layout:
             inner = [next(same, f"{name}_entry")]
             keyed = int(isinstance(labels[0], str))
             axes[inner[0]] = {"dims": inner, "attrs": {"keyed": keyed}, "labels": labels}
-        attrs = {} if name == "status" else {"units": ""}
+        attrs = {} if columns[own[labels[0]]].dtype.kind in "bO" else {"units": ""}
         variables[name] = {"dims": [*sizes, *inner], "attrs": attrs, "columns": list(own.values())}
     return {
         "attrs": {"sweep_dims": json.dumps(list(sizes))},

@@ -16,13 +16,14 @@ import xarray as xr
 
 from diffmarket.errors import InputError
 from diffmarket.formats.atomic import replacing, require_writable
-from diffmarket.formats.tables import read_table
+from diffmarket.formats.tables import Table, read_table
 from diffmarket.io import flat, store
 
 #: Written into every saved sweep. Raise it, and migrate in `read_results`, if the layout changes.
 FORMAT_VERSION = 1
 
 _LAYOUT_KEY = b"diffmarket"
+_TRUTH = {"true": True, "1": True, "false": False, "0": False}
 # What a spreadsheet would run. An apostrophe keeps it text, and the table reader takes that off.
 _FORMULA = r"^('*[=+\-@\t\r])"
 
@@ -105,6 +106,9 @@ def _read_csv(path: Path) -> xr.Dataset:
         raise InputError(f"{path} is not a saved sweep: it has no column 'status'")
     columns: dict[str, np.ndarray] = {}
     for name in table.columns:
+        if "status" in columns and name.rstrip("_") == flat.KINK:
+            columns[name] = _truth_values(table, name)
+            continue
         try:
             columns[name] = table.numbers(name, finite=False)
         except InputError:
@@ -112,6 +116,14 @@ def _read_csv(path: Path) -> xr.Dataset:
                 raise
             columns[name] = np.array(table.texts(name), object)
     return flat.fold(columns, flat.infer_layout(columns))
+
+
+def _truth_values(table: Table, name: str) -> np.ndarray:
+    words = [text.lower() for text in table.texts(name)]
+    for row, word in enumerate(words):
+        if word not in _TRUTH:
+            raise table.error(row, name, f"{word!r} is neither true nor false")
+    return np.array([_TRUTH[word] for word in words], bool)
 
 
 def _write_parquet(results: xr.Dataset, path: Path) -> None:

@@ -18,6 +18,8 @@ ROOT = "zarr.json"
 MISSING = "missing"
 
 _BLOSC = {"cname": "lz4", "clevel": 5, "blocksize": 0}
+# By NumPy's kind of array: Zarr's data type, and its value where nothing is written.
+_KINDS = {"O": ("string", MISSING), "b": ("bool", False), "f": ("float64", "NaN")}
 
 
 def storable(results: xr.Dataset) -> xr.Dataset:
@@ -114,8 +116,7 @@ class Format:
             own = arrays[name].shape[:-1]
             values = np.moveaxis(arrays[name], -1, 0).reshape(box + own)
             if box != self.chunk_shape:
-                blank = MISSING if values.dtype == object else np.nan
-                whole = np.full(self.chunk_shape + own, blank, values.dtype)
+                whole = np.full(self.chunk_shape + own, _KINDS[values.dtype.kind][1], values.dtype)
                 whole[tuple(map(slice, box))] = values
                 values = whole
             yield key, _encoded(values)
@@ -127,17 +128,18 @@ def is_intact(content: bytes) -> bool:
 
 
 def _array(variable: xr.Variable, chunk_shape: tuple[int, ...]) -> dict[str, Any]:
-    text = variable.dtype == object
+    text, numbers = variable.dtype == object, variable.dtype == float
+    data_type, fill_value = _KINDS[variable.dtype.kind]
     box = [*chunk_shape, *(max(1, n) for n in variable.shape[len(chunk_shape) :])]
     serializer = ("vlen-utf8", {}) if text else ("bytes", {"endian": "little"})
-    packing = {"shuffle": "noshuffle" if text else "shuffle", "typesize": 1 if text else 8}
+    packing = {"shuffle": "shuffle" if numbers else "noshuffle", "typesize": 8 if numbers else 1}
     return {
         "zarr_format": 3,
         "node_type": "array",
         "shape": list(variable.shape),
         "dimension_names": list(variable.dims),
-        "data_type": "string" if text else "float64",
-        "fill_value": MISSING if text else "NaN",
+        "data_type": data_type,
+        "fill_value": fill_value,
         "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": box}},
         "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
         "codecs": [
@@ -152,8 +154,9 @@ def _array(variable: xr.Variable, chunk_shape: tuple[int, ...]) -> dict[str, Any
 def _encoded(values: np.ndarray) -> bytes:
     from numcodecs import Blosc, VLenUTF8
 
-    if values.dtype == object:
-        raw = np.frombuffer(VLenUTF8().encode(values.ravel()), np.uint8)
+    if values.dtype.kind in "Ob":
+        raw = VLenUTF8().encode(values.ravel()) if values.dtype == object else values.tobytes()
+        raw = np.frombuffer(raw, np.uint8)
         packed = Blosc(**_BLOSC, shuffle=Blosc.NOSHUFFLE).encode(raw)
     else:
         packed = Blosc(**_BLOSC, shuffle=Blosc.SHUFFLE).encode(np.ascontiguousarray(values, "<f8"))

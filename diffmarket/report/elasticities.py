@@ -5,10 +5,10 @@ from functools import partial
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from diffmarket.analysis.jacobians import outputs_and_jacobians
+from diffmarket.analysis.jacobians import settled
 from diffmarket.engine.market import Market
 from diffmarket.engine.parameters import Resolver, Slot
-from diffmarket.engine.solve import find
+from diffmarket.engine.steps import find
 from diffmarket.report import words
 from diffmarket.report.drawing import AMBER, BLUE, Section, bars, columns_for
 from diffmarket.report.measures import Measure, headline
@@ -90,7 +90,7 @@ def _exact(market: Market, measures: list[Measure]) -> Table:
 def _jacobians(
     market: Market, point: PyTree, names: tuple[str, ...], slots: tuple[Slot, ...]
 ) -> list[list[Array]]:
-    return outputs_and_jacobians(market, point, names, slots)[1]
+    return settled(market, point, names, slots).jacobians
 
 
 def _by_differences(sweep: Sweep, measures: list[Measure]) -> Table:

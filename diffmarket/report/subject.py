@@ -121,7 +121,7 @@ class Subject:
         if self.market is not None:
             return list(self.market.outputs())
         if isinstance(self.given, xr.Dataset):
-            return [str(name) for name in self.given.data_vars if name != "status"]
+            return [str(name) for name, x in self.given.items() if x.dtype.kind == "f"]
         return list(self.given.outputs) if self.given is not None else []
 
 

@@ -1,57 +1,174 @@
-"""Code written once for both NumPy and JAX. NumPy runs at once, with nothing to compile."""
+"""Code written once for both NumPy and JAX. NumPy runs at once, with nothing to compile.
+
+Independent problems lie side by side in *lanes*: the last axis of every array. An array that all
+lanes share has length 1 there.
+"""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.linalg import lapack
-
-from diffmarket.solvers.linalg import Factors
 
 T = TypeVar("T")
+
+# NumPy drops finished lanes once this share of them is left, unless they are only a few.
+_THINNED, _FEW = 0.7, 32
+_SHORT = 512
 
 
 def namespace(*trees: Any) -> Any:
     """`jax.numpy` if any leaf is a JAX array, else `numpy`."""
-    kinds = set(map(type, jax.tree.leaves(trees))) - {np.ndarray}
-    if not kinds:
-        return np
-    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+    for tree in trees:
+        if type(tree) is not np.ndarray:
+            for leaf in jax.tree_util.tree_leaves(tree):
+                if type(leaf) is not np.ndarray and isinstance(leaf, jax.Array):
+                    return jnp
+    return np
+
+
+def along(weights: Any, values: Any) -> Any:
+    """`weights` with axes added at the end, so that it multiplies `values` along their first."""
+    return weights.reshape(weights.shape + (1,) * (values.ndim - weights.ndim))
+
+
+def joined(*parts: Any) -> Any:
+    """Arrays end to end along their first axis. Those without lanes are shared by all."""
+    xp, widest = namespace(*parts), max(parts, key=np.ndim)
+    parts = tuple(along(part, widest) for part in parts)
+    lanes = np.broadcast_shapes(*(part.shape[1:] for part in parts))
+    return xp.concatenate([xp.broadcast_to(part, (len(part), *lanes)) for part in parts])
+
+
+# Control flow: Python's where the condition is known, and JAX's where it is traced.
 
 
 def either(condition: Any, chosen: T, otherwise: T) -> T:
-    """One of two trees of the same shape."""
-    if isinstance(condition, jax.Array):
-        return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
-    return chosen if condition else otherwise
+    """One of two trees of the same shape, as a whole or lane by lane."""
+    where = namespace(condition, chosen, otherwise).where
+    return jax.tree.map(lambda a, b: where(condition, a, b), chosen, otherwise)
 
 
-def repeat(goes_on: Callable[[T], Any], step: Callable[[T], T], state: T, xp: Any) -> T:
-    if xp is jnp:
+def branch(condition: Any, chosen: Callable[[], T], otherwise: Callable[[], T]) -> T:
+    """Like `either`, but only the tree that is needed is computed."""
+    if isinstance(condition, jax.core.Tracer):
+        return jax.lax.cond(condition, chosen, otherwise)
+    return chosen() if condition else otherwise()
+
+
+def repeat(goes_on: Callable[[T], Any], step: Callable[[T], T], state: T, traced: bool) -> T:
+    if traced:
         return jax.lax.while_loop(goes_on, step, state)
     while goes_on(state):
         state = step(state)
     return state
 
 
-def chain(step: Callable[[T, Any], tuple[T, Any]], state: T, rows: Any, xp: Any) -> Any:
-    """What `step(state, row)` gives for each row, stacked, with each state passed to the next."""
-    if xp is jnp:
-        return jax.lax.scan(step, state, rows)[1]
-    results = []
-    for row in rows:
-        state, result = step(state, row)
-        results.append(result)
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+def until_done(running: Callable[[T], Any], step: Callable[[Any, T], T], given: Any, state: T) -> T:
+    """Repeat `step(given, state)` while any lane is running. A step must leave the others alone.
+
+    In NumPy finished lanes drop out, and the arrays of `state` may be overwritten.
+    """
+    if namespace(state) is jnp:
+        return jax.lax.while_loop(lambda s: running(s).any(), partial(step, given), state)
+    while count := np.count_nonzero(live := running(state)):
+        if len(live) > _FEW and count < _THINNED * len(live):
+            which = np.flatnonzero(live)
+            rest = until_done(running, step, *in_lanes((given, state), which))
+            return with_lanes(state, which, rest)
+        state = step(given, state)
+    return state
 
 
-def factor(matrix: Any) -> Any:
-    """The LU factors of a square matrix. Those of a singular one give solutions of NaN."""
-    return Factors.of(matrix) if isinstance(matrix, jax.Array) else lapack.dgetrf(matrix)[:2]
+# Lanes of a tree.
 
 
-def solve_factored(factors: Any, rhs: Any) -> Any:
-    """The solution for a vector, or for each column of a matrix."""
-    return factors.solve(rhs) if isinstance(factors, Factors) else lapack.dgetrs(*factors, rhs)[0]
+def in_lanes(tree: T, which: Any) -> T:
+    """Some lanes, by their positions. NumPy may give a view."""
+
+    run = as_run(which)
+
+    def taken(x: Any) -> Any:
+        if x.shape[-1] == 1:
+            return x
+        if isinstance(run, slice):
+            return x[..., run]
+        if isinstance(x, np.ndarray) and x.strides[-1] != x.itemsize:
+            return x[..., which]
+        return x.take(which, axis=-1, mode="clip")
+
+    return jax.tree.map(taken, tree)
+
+
+def with_lanes(tree: T, which: Any, values: T) -> T:
+    """`tree` with other values in some lanes. NumPy writes in place; JAX skips lanes beyond it."""
+    run = as_run(which)
+    return jax.tree.map(lambda x, new: _written(x, (..., run), new), tree, values)
+
+
+def filled(tree: T, lanes: int, xp: Any, copy: bool = True) -> T:
+    """`tree` with no array shared among the lanes; unless `copy`, the others stay as they are."""
+
+    def own(x: Any) -> Any:
+        if x.shape[-1] == lanes and not copy:
+            return xp.asarray(x)
+        shared = xp.broadcast_to(x, (*x.shape[:-1], lanes))
+        return shared.copy() if xp is np else shared
+
+    return jax.tree.map(own, tree)
+
+
+# One entry in each lane.
+
+
+def pick(values: Any, index: Any) -> Any:
+    """`values[index]`, lane by lane. An index of -1 gives some entry, to be masked afterwards."""
+    xp, lanes = namespace(values, index), values.shape[-1]
+    if xp is np and lanes > 1 and not values.flags.c_contiguous:
+        return values[index, np.arange(lanes)]
+    cells = index if lanes == 1 else index * np.intp(lanes) + np.arange(lanes)
+    return values.take(cells) if xp is np else jnp.take(values, cells, mode="clip")
+
+
+def put(values: Any, index: Any, new: Any, wanted: Any) -> Any:
+    """`values` with `new` at `index` in each `wanted` lane. NumPy writes in place."""
+    if not isinstance(values, np.ndarray):
+        return jnp.where((np.arange(len(values))[:, None] == index) & wanted, new, values)
+    lanes = np.flatnonzero(wanted)
+    values[index[lanes], lanes] = new[lanes] if np.ndim(new) else new
+    return values
+
+
+def spread(values: Any, index: Any, count: int) -> Any:
+    """The reverse of `pick`: `count` entries a lane, each the sum of the values that name it."""
+    lanes = max(values.shape[-1], index.shape[-1])
+    place = index, np.arange(lanes)
+    if namespace(values, index) is jnp:
+        return jnp.zeros((count, lanes)).at[place].add(values, mode="promise_in_bounds")
+    cells, values = np.broadcast_arrays(index * np.intp(lanes) + place[1], values)
+    return np.bincount(cells.ravel(), values.ravel(), count * lanes).reshape(count, lanes)
+
+
+def least(values: Any) -> tuple[Any, Any]:
+    """The position and value of each lane's least entry: the first, if several tie."""
+    if isinstance(values, np.ndarray) or values.size <= _SHORT:
+        return (index := values.argmin(axis=0)), pick(values, index)
+    # XLA's argmin takes ten times as long as these two reductions on a CPU.
+    lowest, positions = values.min(axis=0), along(np.arange(len(values), dtype=float), values)
+    return jnp.where(values == lowest, positions, len(values) - 1).min(axis=0).astype(int), lowest
+
+
+def as_run(which: Any) -> Any:
+    """Known positions as a slice if they are consecutive, which needs no gathering."""
+    if isinstance(which, np.ndarray) and len(which) and (np.diff(which) == 1).all():
+        return slice(int(which[0]), int(which[-1]) + 1)
+    return which
+
+
+def _written(values: Any, place: Any, new: Any) -> Any:
+    if isinstance(values, np.ndarray):
+        values[place] = new
+        return values
+    return values.at[place].set(jnp.asarray(new).astype(values.dtype), mode="drop")

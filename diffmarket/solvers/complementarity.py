@@ -13,8 +13,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from diffmarket.solvers import linalg
+from diffmarket.solvers.arrays import either
 from diffmarket.solvers.box import Box
-from diffmarket.solvers.loops import iterate, select
+from diffmarket.solvers.loops import iterate
 
 Vector = Float[Array, " n"]
 Matrix = Float[Array, "n n"]
@@ -72,7 +73,7 @@ def semismooth_newton(function: Callable[[Vector], Vector], start: Vector, box: 
         merit = jnp.sum((weight * model.residual) ** 2)
         fresh = trial, step, weight, merit, model, value, jacobian
         length = jnp.where(better, 1.0, jnp.where(is_first, 0.0, length / 3))
-        return False, length, select(better, fresh, kept)
+        return False, length, either(better, fresh, kept)
 
     def unfinished(state: Any) -> Array:
         _, length, (_, _, _, _, model, _, _) = state

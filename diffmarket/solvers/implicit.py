@@ -39,20 +39,39 @@ def _implicit_jvp(residual: Residual, solve: LinearSolve, primals: Any, tangents
     root, parameters = primals
     # Calling itself makes the root inside this rule differentiable too, for higher orders.
     root = _implicit(residual, solve, root, parameters)
-    leaves, layout = jax.tree.flatten(parameters)
+    change = _change(partial(residual, root), parameters, tangents[1])
+    return root, jax.tree.map(jnp.negative, solve(root, parameters, change))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def with_derivatives_of(function: Residual, value: PyTree, moving: PyTree, held: PyTree) -> PyTree:
+    """`value`, with the derivative of `function(moving, held)` in `moving` alone.
+
+    Higher derivatives are those of that one, in both arguments.
+    """
+    return value
+
+
+@partial(with_derivatives_of.defjvp, symbolic_zeros=True)
+def _with_derivatives_of_jvp(function: Residual, primals: Any, tangents: Any) -> Any:
+    _, moving, held = primals
+    change = _change(lambda moving: function(moving, held), moving, tangents[1])
+    return with_derivatives_of(function, *primals), change
+
+
+def _change(function: Callable[[PyTree], PyTree], at: PyTree, tangents: PyTree) -> PyTree:
+    """A directional derivative that leaves out the leaves which are known not to move."""
+    leaves, layout = jax.tree.flatten(at)
     moving = {
         i: tangent
-        for i, tangent in enumerate(jax.tree.leaves(tangents[1]))
-        if not isinstance(tangent, SymbolicZero)
+        for i, tangent in enumerate(jax.tree.leaves(tangents))
+        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
     }
 
-    def at(moved: dict[int, Array]) -> PyTree:
-        return residual(
-            root, jax.tree.unflatten(layout, [moved.get(i, x) for i, x in enumerate(leaves)])
-        )
+    def moved(some: dict[int, Array]) -> PyTree:
+        return function(jax.tree.unflatten(layout, [some.get(i, x) for i, x in enumerate(leaves)]))
 
-    _, change = jax.jvp(at, ({i: leaves[i] for i in moving},), (moving,))
-    return root, jax.tree.map(jnp.negative, solve(root, parameters, change))
+    return jax.jvp(moved, ({i: leaves[i] for i in moving},), (moving,))[1]
 
 
 def _dense_step(residual: Residual, root: PyTree, parameters: PyTree, change: PyTree) -> PyTree:

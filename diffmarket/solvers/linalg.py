@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float, Int
 
-from diffmarket.solvers.loops import select
+from diffmarket.solvers.arrays import either
 from diffmarket.solvers.xla.fusion import materialise
 
 # jaxlib keeps a batch on one thread if it counts fewer operations than this.
@@ -121,7 +121,7 @@ def solve_small(
     if not rows:
         return [top[1] / top[0]]
     for i, row in enumerate([] if safe_pivots > 0 else rows):
-        top, rows[i] = select(abs(row[0]) > abs(top[0]), (row, top), (top, row))
+        top, rows[i] = either(abs(row[0]) > abs(top[0]), (row, top), (top, row))
     inverse = 1 / top[0]
     top = [entry * inverse for entry in top[1:]]
     rows = materialise(

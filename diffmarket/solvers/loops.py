@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from diffmarket.solvers.arrays import either
+
 T = TypeVar("T")
 
 
@@ -33,12 +35,7 @@ def multistart(
     def try_next(state: tuple[Array, T, Array]) -> tuple[Array, T, Array]:
         index, kept, best = state
         found, score = attempt(index)
-        return index + 1, *select(score > best, (found, score), (kept, best))
+        return index + 1, *either(score > best, (found, score), (kept, best))
 
     first = jnp.array(0), default, jnp.full((), -jnp.inf, float)
     return iterate(try_next, lambda state: state[2] < enough, first, starts)[1:]
-
-
-def select(which: Array, chosen: T, otherwise: T) -> T:
-    """`jnp.where` over two trees of the same form."""
-    return jax.tree.map(lambda a, b: jnp.where(which, a, b), chosen, otherwise)

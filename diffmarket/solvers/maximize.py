@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from diffmarket.solvers.arrays import either
 from diffmarket.solvers.elementwise import leading
-from diffmarket.solvers.loops import iterate, select
+from diffmarket.solvers.loops import iterate
 from diffmarket.solvers.xla.fusion import materialise
 
 _GOLDEN = 0.381966
@@ -70,7 +71,7 @@ def maximize_on_grid(
         bracket = _row(scan, row - 1), top, _row(scan, (grid <= top.at).sum(axis=0))
         found = _brent(tried, bracket, heights.max(axis=0) > -jnp.inf, samples, resolution)
         heights = jnp.where(leading(np.arange(len(grid)), row.ndim) == row, -jnp.inf, heights)
-        return heights, select(found.value > best.value, found, best)
+        return heights, either(found.value > best.value, found, best)
 
     first = jnp.where(is_peak, scan.value, -jnp.inf), best
     return iterate(refine_next, lambda state: state[0] > -jnp.inf, first, peaks)[1]
@@ -107,7 +108,7 @@ def _brent(
         move = materialise(jnp.where(abs(move) < least, jnp.sign(room) * least, move))
         trials = top.at + jnp.concatenate([move[None], -even * below, even * above])
         narrowed = _narrowed(state[0], materialise(tried(trials)), least / 2)
-        return select(is_open(state), narrowed, state[0]), abs(move), last
+        return either(is_open(state), narrowed, state[0]), abs(move), last
 
     return iterate(step, is_open, (bracket, width, width), _MOST_STEPS)[0][1]
 
@@ -116,14 +117,14 @@ def _narrowed(bracket: _Bracket, new: Trial, gap: Array) -> _Bracket:
     """The highest of all trials, between its nearest neighbours that are over `gap` away."""
     left, top, right = bracket
     highest = _row(new, jnp.argmax(new.value, axis=0))
-    best = select(highest.value > top.value, highest, top)
+    best = either(highest.value > top.value, highest, top)
     # Two trials can all but coincide, and rounding must not decide on which side the peak is.
     low, high = best.at - gap, best.at + gap
     below = _row(new, jnp.argmax(jnp.where(new.at < low, new.at, -jnp.inf), axis=0))
     above = _row(new, jnp.argmin(jnp.where(new.at > high, new.at, jnp.inf), axis=0))
     for trial in top, below, above:
-        left = select((left.at < trial.at) & (trial.at < low), trial, left)
-        right = select((high < trial.at) & (trial.at < right.at), trial, right)
+        left = either((left.at < trial.at) & (trial.at < low), trial, left)
+        right = either((high < trial.at) & (trial.at < right.at), trial, right)
     return left, best, right
 
 

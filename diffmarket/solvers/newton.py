@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from diffmarket.solvers.arrays import either
 from diffmarket.solvers.elementwise import ratio
-from diffmarket.solvers.loops import iterate, select
+from diffmarket.solvers.loops import iterate
 
 P = TypeVar("P")
 _SHORTEST_FRACTION = 1 / 10
@@ -97,7 +98,7 @@ def damped_newton(
         found = propose(trial)
         better = (found.error < known.error) | (fraction < _SHORTEST_FRACTION)
         taken = better & jnp.isfinite(found.length)
-        return select(taken, (trial, found, 1.0), (point, known, fraction / 2))
+        return either(taken, (trial, found, 1.0), (point, known, fraction / 2))
 
     # A first step of zero evaluates the start, so that `propose` is compiled once.
     still = jax.tree.map(jnp.zeros_like, jax.eval_shape(propose, start).step)

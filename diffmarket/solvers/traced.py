@@ -11,6 +11,9 @@ from jaxtyping import Array, PyTree
 
 from diffmarket.errors import InputError
 
+#: True while a user's payoff is being traced, so that a market solved inside knows itself nested.
+inside_payoff = jax.make_user_context(False)
+
 
 class Traced:
     """`function` traced at fixed shapes. Two are equal if they do the same operations.

@@ -21,6 +21,16 @@ AXES = {"demand.mean": np.linspace(900, 1500, 7), "demand.std": [-1.0, 100.0, 15
 OUTPUTS = ["commitment", "profit"]
 #: Two rows a chunk, so the last of the four chunks is half full.
 CHUNK_SIZE, CHUNKS = 10, 4
+_batching = dm.Flexible.batching
+
+
+def in_small_chunks(market, varying):
+    return _batching(market, varying)._replace(chunk=CHUNK_SIZE)
+
+
+def dask_setup(worker):
+    """Run by each worker that preloads this module."""
+    dm.Flexible.batching = in_small_chunks
 
 
 def sweep(market=MARKET, axes=AXES, **options):
@@ -44,7 +54,7 @@ def start(script, *arguments, **environment):
     preamble = (
         "import sys; sys.modules['dask'] = sys.modules['distributed'] = None\n"
         "from tests.analysis import scale_study as study\n"
-        "study.dm.Flexible.chunk_size = lambda self: study.CHUNK_SIZE\n"
+        "study.dm.Flexible.batching = study.in_small_chunks\n"
     )
     return subprocess.Popen(
         [sys.executable, "-c", preamble + script, *map(str, arguments)],

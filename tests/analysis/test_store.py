@@ -20,11 +20,11 @@ from diffmarket.analysis.sweeps.plan import Plan
 from diffmarket.io.results import read_results, write_results
 from tests.analysis.scale_study import (
     AXES,
-    CHUNK_SIZE,
     CHUNKS,
     MARKET,
     assert_same,
     files,
+    in_small_chunks,
     start,
     sweep,
 )
@@ -34,7 +34,7 @@ from tests.analysis.scale_study import (
 def solved(monkeypatch):
     """Makes chunks small, and lists those that are solved."""
     chunks, solve_chunk = [], targets.solve_chunk
-    monkeypatch.setattr(dm.Flexible, "chunk_size", lambda self: CHUNK_SIZE)
+    monkeypatch.setattr(dm.Flexible, "batching", in_small_chunks)
     monkeypatch.setattr(targets, "solve_chunk", lambda p, i: chunks.append(i) or solve_chunk(p, i))
     return chunks
 
@@ -59,7 +59,7 @@ def one_thread(monkeypatch):
 
 def written(store):
     """The chunks that have all their files."""
-    keys = ("status/c.{}.0", "regret/c.{}.0", "commitment/c.{}.0", "profit/c.{}.0.0")
+    keys = ("status/c.{}.0", "regret/c.{}.0", "commitment/c.{}.0", "profit/c.{}.0.0", "kink/c.{}.0")
     return {i for i in range(CHUNKS) if all((store / key.format(i)).exists() for key in keys)}
 
 

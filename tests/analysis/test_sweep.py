@@ -119,8 +119,8 @@ def test_axes_come_before_the_table():
 def test_outputs_are_those_asked_for_or_else_all():
     axes = {"cost.Coal": [0.1, 0.3]}
     some, every = sweep(axes), sweep(axes, outputs=None)
-    assert list(some.data_vars) == ["status", "regret", *OUTPUTS]
-    assert list(every.data_vars) == ["status", "regret", *MARKET.outputs()]
+    assert list(some.data_vars) == ["status", "regret", *OUTPUTS, "kink"]
+    assert list(every.data_vars) == ["status", "regret", *MARKET.outputs(), "kink"]
     xr.testing.assert_allclose(some[OUTPUTS], every[OUTPUTS], rtol=1e-12)
 
 

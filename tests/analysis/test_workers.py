@@ -13,7 +13,7 @@ import diffmarket as dm
 from diffmarket import cli
 from diffmarket.analysis.sweeps import cluster, local
 from diffmarket.io.results import read_results
-from tests.analysis.scale_study import AXES, CHUNK_SIZE, assert_same, start, sweep
+from tests.analysis.scale_study import AXES, assert_same, in_small_chunks, start, sweep
 
 distributed = pytest.importorskip("distributed")
 
@@ -22,7 +22,7 @@ LONG = AXES | {"demand.mean": np.linspace(900, 1500, 81)}
 
 @pytest.fixture(autouse=True)
 def small_chunks(monkeypatch):
-    monkeypatch.setattr(dm.Flexible, "chunk_size", lambda self: CHUNK_SIZE)
+    monkeypatch.setattr(dm.Flexible, "batching", in_small_chunks)
 
 
 @pytest.fixture
@@ -41,6 +41,7 @@ def client():
             host="127.0.0.1",
             dashboard_address=None,
             scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+            preload=["tests.analysis.scale_study"],
             env={"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"},
         ) as workers,
         distributed.Client(workers, set_as_default=False) as client,
@@ -59,13 +60,13 @@ def test_chunks_run_side_by_side_on_every_core(monkeypatch):
 def test_chunks_are_dealt_to_every_device_and_need_no_dask(tmp_path, expected):
     script = """
 import json, numpy
-from diffmarket.analysis.sweeps import kernels
-settle, devices = kernels.settle, []
+from diffmarket.analysis.sweeps import rows
+settle, devices = rows.settle_batch, []
 def watched(*arguments):
-    outputs, jacobians = settle(*arguments)
-    devices.extend(device.id for device in outputs[0].devices())
-    return outputs, jacobians
-kernels.settle = watched
+    settled = settle(*arguments)
+    devices.extend(device.id for device in settled.outputs[0].devices())
+    return settled
+rows.settle_batch = watched
 axes = study.AXES | {"demand.mean": numpy.linspace(900, 1500, 81)}
 study.sweep(axes=axes, out=sys.argv[1]).load()
 try:
@@ -102,7 +103,7 @@ def test_each_worker_compiles_once(client, expected):
     client.run(listen)
     assert_same(sweep(axes=LONG, client=client), expected)
     for names in client.run(lambda dask_worker: dask_worker.compiled).values():
-        assert (names.count("jit(find)"), names.count("jit(settle)")) == (1, 1)
+        assert (names.count("jit(_cold)"), names.count("jit(settle_batch)")) == (1, 1)
 
 
 @pytest.mark.parametrize("name", [None, "sweep.zarr"])

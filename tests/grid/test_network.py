@@ -33,7 +33,7 @@ def test_flows_match_and_prices_are_their_transpose(case, compiled):
 
     def both(grid, injection, dual):
         network = Network.of(grid)
-        return network.rows(injection), network.prices(dual)
+        return network.power_flow(injection), network.prices(dual)
 
     rows, prices = (jax.jit(both) if compiled else both)(grid, injection, dual)
     rows, prices = np.asarray(rows), np.asarray(prices)

@@ -58,7 +58,7 @@ def test_a_sweep_comes_back_with_its_labels_units_and_order(request, tmp_path, n
 def test_csv_gives_back_every_bit_and_label(request, tmp_path, name):
     results = request.getfixturevalue(name)
     found = dm.read_results(saved(results, tmp_path / "sweep.csv")).rename(profit_entry="firm")
-    kept = ["status", "regret", "price_day_ahead", "profit"]
+    kept = ["status", "regret", "price_day_ahead", "profit", "kink"]
     xr.testing.assert_equal(found[kept], results[kept])
 
 
@@ -70,11 +70,12 @@ def test_a_table_has_a_row_a_point_and_a_column_an_entry(grid, tmp_path):
         *["d_price_day_ahead_d_cost.Oil", "d_price_day_ahead_d_cost.Coal"],
         *["d_profit.Oil_d_cost.Oil", "d_profit.Oil_d_cost.Coal"],
         *["d_profit.Coal_d_cost.Oil", "d_profit.Coal_d_cost.Coal"],
+        "kink",
     ]
     assert [row[:2] for row in rows] == [
         [d, c] for d in ("300", "-1", "100") for c in ("0.3", "0.1")
     ]
-    assert rows[2][2:] == ["invalid", *[""] * 10]
+    assert rows[2][2:] == ["invalid", *[""] * 10, "false"]
     # At a price of 20, Oil's profit 20²/0.4 moves by 20/0.2 times the price's own 400/3.
     second = dict(zip(header, rows[1], strict=True))
     names = ["price_day_ahead", "profit.Oil", "profit.Coal", "d_profit.Oil_d_cost.Coal"]
@@ -91,7 +92,7 @@ def test_a_table_has_a_row_a_point_and_a_column_an_entry(grid, tmp_path):
 def test_participants_without_names_are_numbered(tmp_path):
     sweep([0.2, 0.1], scenarios={"cost[1]": [0.1, 0.3]}, out=(path := tmp_path / "sweep.csv"))
     assert rows_of(path)[0][:3] == ["scenario", "cost[1]", "status"]
-    assert rows_of(path)[0][-2:] == ["profit[0]", "profit[1]"]
+    assert rows_of(path)[0][-3:] == ["profit[0]", "profit[1]", "kink"]
     np.testing.assert_allclose(dm.read_results(path).profit, [[1000, 2000], [3240, 2160]])
 
 
@@ -103,7 +104,7 @@ def test_what_a_spreadsheet_would_run_stays_text_in_csv(awkward, tmp_path):
     results = awkward.rename({"cost.=1+1": "=a"})
     header, *rows = rows_of(path := saved(results, tmp_path / "sweep.csv"))
     assert header[:2] == ["scenario", "'=a"]
-    assert header[-6:] == [f"profit.{name}" for name in AWKWARD]
+    assert header[-7:-1] == [f"profit.{name}" for name in AWKWARD]
     assert [row[0] for row in rows] == ["'=1+1", "'+a", "'-b", "'@c", "''=d", AWKWARD[-1]]
     assert rows[-1][1] == "-5"
     assert dm.read_results(path)["=a"].values[-1] == -5

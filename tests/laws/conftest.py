@@ -17,7 +17,12 @@ SPECIMENS = [
 @pytest.fixture(
     scope="session",
     # One worker takes all the laws of a market, so that they share its compilations.
-    params=[pytest.param(s, id=s.name, marks=pytest.mark.xdist_group(s.name)) for s in SPECIMENS],
+    params=[
+        pytest.param(
+            s, id=s.name, marks=[pytest.mark.xdist_group(s.name), *[pytest.mark.slow] * s.slow]
+        )
+        for s in SPECIMENS
+    ],
 )
 def specimen(request):
     return request.param

@@ -30,3 +30,4 @@ class Specimen:
     rescaled: Callable  # (market, quantity, price) -> the market with MW and $/MWh so multiplied
     reordered: Callable  # market -> (the market in another order, {dimension: old positions})
     rtol: float = 1e-7
+    slow: bool = False  # it compiles for so long that all its laws wait for --slow

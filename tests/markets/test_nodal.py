@@ -58,9 +58,17 @@ def test_every_public_grid_clears_to_the_cost_of_highs_or_is_refused(data):
 
 
 def test_random_grids_agree_with_highs():
-    counts = audit(range(20))
-    assert not [told for _, told in counts if "WRONG" in told or "not-converged" in told]
-    assert min(counts[way, told] for way, told in counts if told in ("solved", "infeasible")) > 20
+    assert_clean(audit(range(20)), ["solve", "sweep"])
+
+
+@pytest.mark.slow
+def test_random_grids_agree_with_highs_under_vmap():
+    assert_clean(audit([1, 4, 7], in_jax=[1, 4, 7]), ["vmap"])
+
+
+def assert_clean(counts, ways):
+    assert not [told for _, told in counts if told.startswith(("WRONG", "not", "another"))]
+    assert min(counts[way, told] for way in ways for told in ("solved", "infeasible")) > 20
 
 
 def test_pypowers_own_cases_give_pypowers_prices():
@@ -117,7 +125,7 @@ def test_reactances_that_cancel_give_no_answer():
     ("study", "marked"),
     [
         (pair(), set()),
-        (pair(load=100), {"price", "price_congestion", "shadow_price"}),
+        (pair(load=100), {"price", "price_congestion", "shadow_price", "congestion_rent"}),
         (pair(cost_linear=[10, 10]), {"dispatch", "flow"}),
     ],
 )

@@ -9,7 +9,6 @@ import pytest
 import diffmarket as dm
 from bench.baselines.dcopf import DcOpf
 from bench.baselines.random_grids import random_case
-from diffmarket.solvers.dispatch import family
 
 OUTPUTS = ["production_cost", "price", "dispatch", "flow", "shadow_price", "congestion_rent"]
 
@@ -47,12 +46,9 @@ def assert_matches(point, expected):
 
 
 @pytest.mark.parametrize("curved", [False, True])
-def test_wide_load_scenarios(curved, monkeypatch):
-    if not curved:  # As on a large grid, where a sample of the scenarios goes first.
-        monkeypatch.setattr(family, "_MANY_ROWS", 0)
-        monkeypatch.setattr(family, "_SAMPLE", 10)
+def test_wide_load_scenarios(curved):
     case = grid(curved)
-    table, oracle = loads(case, 120), DcOpf(case)
+    table, oracle = loads(case, 300), DcOpf(case)
     swept = dm.sweep(dm.Nodal(case), scenarios=table.iloc[:, ::-1], outputs=OUTPUTS)
     assert set(swept.status.values) == {"solved", "infeasible"}
     assert (np.abs(swept.shadow_price) > 0).any("scenario").sum() > 3
@@ -109,6 +105,60 @@ def test_a_swept_derivative_is_the_price():
     assert "unverified" in price.status
     (derivative,) = (swept[name] for name in swept if name.startswith("d_"))
     np.testing.assert_allclose(derivative, price.price, rtol=1e-8)
+
+
+def two_buses(costs=(10, 30), quadratic=0.0):
+    """Bus 1 offers 200 MW, of which the line carries 100 to the load at bus 2."""
+    return dm.Nodal(
+        buses={"id": [1, 2], "load": [0.0, 100.0]},
+        lines={"from": [1], "to": [2], "reactance": [0.1], "limit": [100.0]},
+        generators={"bus": [1, 2], "cost_linear": costs, "cost_quadratic": quadratic, "max": 200},
+    )
+
+
+@pytest.mark.parametrize("others", [[20.0, 60.0], [130.0, 190.0], np.linspace(101, 190, 400)])
+def test_on_a_kink_a_sweep_gives_the_price_of_solve_whatever_its_neighbours(others):
+    alone = dm.solve(two_buses())
+    swept = dm.sweep(two_buses(), scenarios={2: [*others, 100.0]}, outputs=["price"])
+    assert alone.kink
+    assert swept.kink.values.tolist() == [False] * len(others) + [True]
+    np.testing.assert_array_equal(swept.price[-1], alone.price)
+
+
+def test_what_is_not_unique_has_no_derivative():
+    """At a load of 100 the price at bus 1 is 10 + 0.02 × 100, and that at bus 2 is open."""
+    options = {"outputs": ["price", "production_cost"], "wrt": ["buses.load.2"]}
+    swept = dm.sweep(two_buses(quadratic=0.01), scenarios={2: [80, 100, 120, 999]}, **options)
+    assert swept.kink.values.tolist() == [False, True, False, False]
+    expected = [[0.02, 0.02], [0, 0.02], [np.nan, np.nan]]
+    slopes = swept["d_price_d_buses.load.2"].values
+    np.testing.assert_allclose(slopes[[0, 2, 3]], expected, atol=1e-12)
+    assert np.isnan(slopes[1]).tolist() == [False, True]
+    assert swept["d_production_cost_d_buses.load.2"][1].round(9) in (12, 30)
+
+
+@pytest.mark.parametrize(
+    ("outputs", "wrt", "marked"),
+    [
+        (["price", "production_cost"], [], False),
+        (["price"], ["load_scale"], False),
+        (["price", "dispatch"], [], True),
+        (["production_cost"], ["generators.cost_linear"], True),
+    ],
+)
+def test_tied_offers_mark_only_what_they_leave_open(outputs, wrt, marked):
+    swept = dm.sweep(two_buses([10, 10]), scenarios={2: [50, 70]}, outputs=outputs, wrt=wrt)
+    assert swept.kink.dtype == bool
+    assert swept.kink.values.tolist() == [marked] * 2
+    assert list(swept.data_vars)[-1] == "kink"
+
+
+def test_a_year_of_loads_and_costs_compiles_nothing(compilations):
+    market, table = dm.Nodal(grid(True)), loads(grid(True), 8760) * 0.6
+    table["generators.cost_linear.1"] = np.linspace(5, 50, 8760)
+    compilations.clear()
+    assert (dm.sweep(market, scenarios=table).status == "solved").mean() > 0.9
+    assert compilations == []
 
 
 def test_an_unknown_bus_is_an_error():

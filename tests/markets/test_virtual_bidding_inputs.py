@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import diffmarket as dm
-from diffmarket.markets.virtual_bidding import scenarios
+from diffmarket.markets.network import scenarios
 
 STUDY = {
     "buses": {"id": [30, 10, 20], "load": [100, 200, 0]},
@@ -20,7 +20,7 @@ def build(**keys):
 
 
 def real_time(market):
-    loads, weights = scenarios.real_time(market.scenarios, market.buses.load, market.grid.layout)
+    loads, weights = scenarios.loads(market.scenarios, market.buses.load, market.grid.layout)
     return np.asarray(loads).T.tolist(), np.asarray(weights).tolist()
 
 
@@ -99,3 +99,20 @@ def test_a_certain_bus_becomes_uncertain_only_if_listed():
         build().replace({"scenarios.half_width.20": 5})
     listed = build(scenarios=STUDY["scenarios"] | {"buses": [20]})
     assert len(real_time(listed.replace({"scenarios.half_width.20": 5}))[0]) == 8
+
+
+@pytest.mark.parametrize("kind", [dm.Nodal, dm.VirtualBidding])
+def test_both_network_markets_take_the_same_addresses(kind):
+    tables = {
+        "buses": {"id": [7, 3], "load": [0.0, 50.0]},
+        "lines": {"from": [7, 7], "to": [3, 3], "reactance": [0.1, 0.2], "limit": [10.0, 20.0]},
+        "generators": {"bus": [7, 3], "max": [100.0, 200.0]},
+    }
+    own = {"scenarios": {"load": [[0.0, 60.0]]}, "fixed_bid": {}} if kind is not dm.Nodal else {}
+    changes = {"lines.limit.1": 1.0, "lines.limit[1]": 2.0, "generators.max.2": 3.0, "3": 4.0}
+    market = kind(**tables, **own).replace(changes)
+    assert market.lines.limit.tolist() == [1, 2]
+    assert (market.generators.max.tolist(), market.buses.load.tolist()) == ([100, 3], [0, 4])
+    assert market.axes()["line"].keyed == (kind is dm.Nodal)
+    with pytest.raises(dm.InputError, match=r"unknown entry of lines\.limit '0'"):
+        market.replace({"lines.limit.0": 1.0})

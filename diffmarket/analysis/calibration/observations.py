@@ -5,14 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from diffmarket.analysis.jacobians import output_shape
 from diffmarket.analysis.scenarios import SCENARIO, Scenarios, open_table, read_scenarios
-from diffmarket.analysis.search.responses import Response, output_shape
+from diffmarket.analysis.search.responses import Response
 from diffmarket.analysis.search.space import Space
 from diffmarket.engine import inputs
 from diffmarket.engine.market import Market
 from diffmarket.engine.parameters import Resolver, output_entry
 from diffmarket.errors import InputError, listed, unknown
 from diffmarket.formats.tables import header_key
+from diffmarket.io.flat import KINK
 
 # A saved sweep can be read as observations.
 _IGNORED = ("status", "regret")
@@ -54,7 +56,7 @@ def read_observations(market: Market, space: Space, source: Any) -> Observations
     series: dict[tuple[Any, ...], Series] = {}
     columns, skipped = [], set()
     for header in table.columns:
-        if header.lower() in _IGNORED:
+        if header.lower() in _IGNORED or (header.lower() == KINK and not resolver.find(header)):
             skipped.add(header)
         elif name := _output_name(market, resolver, space, header, table.path):
             skipped.add(header)

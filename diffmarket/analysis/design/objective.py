@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from diffmarket.analysis.search.responses import Response, output_shape
+from diffmarket.analysis.jacobians import output_shape
+from diffmarket.analysis.search.responses import Response
 from diffmarket.analysis.search.space import Space
 from diffmarket.engine import inputs
 from diffmarket.engine.market import Market

@@ -10,12 +10,12 @@ import numpy as np
 import xarray as xr
 from jaxtyping import PyTree
 
-from diffmarket.analysis.jacobians import outputs_and_jacobians
+from diffmarket.analysis.jacobians import output_shape, settled
 from diffmarket.analysis.scenarios import Scenarios
 from diffmarket.analysis.search.space import Space
-from diffmarket.analysis.sweeps.batches import solve_rows
 from diffmarket.analysis.sweeps.local import run_locally
 from diffmarket.analysis.sweeps.plan import Plan
+from diffmarket.analysis.sweeps.rows import solve_rows
 from diffmarket.analysis.sweeps.targets import into_memory
 from diffmarket.engine import domain
 from diffmarket.engine.market import Market
@@ -130,9 +130,7 @@ class Responses:
             solved = solve_rows(self.space.put(variant.market, x), columns, len(own), request, 1)
             if not is_answer(solved.code).all():
                 return None
-            values = [solved.outputs[name] for name in self.outputs]
-            slopes = [[solved.derivatives[k, wrt] for wrt in request.wrt] for k in self.outputs]
-            parts.append((values, slopes))
+            parts.append(solved.settled[:2])
         if len(parts) == 1:
             return parts[0]
         order = np.argsort(np.argsort(self._variant[rows], kind="stable"))
@@ -152,11 +150,6 @@ def _fitted(plan: Plan) -> Plan:
     return plan
 
 
-def output_shape(market: Market, name: str) -> tuple[int, ...]:
-    axes = market.axes()
-    return tuple(len(axes[dim].labels) for dim in market.outputs()[name].dims)
-
-
 def _same_shape(market: Market, other: Market, name: str) -> bool:
     return name in other.outputs() and output_shape(market, name) == output_shape(other, name)
 
@@ -165,4 +158,4 @@ def _same_shape(market: Market, other: Market, name: str) -> bool:
 def _jacobians(
     market: Market, point: PyTree, names: tuple[str, ...], slots: tuple[Slot, ...]
 ) -> PyTree:
-    return outputs_and_jacobians(market, point, names, slots)
+    return settled(market, point, names, slots)[:2]

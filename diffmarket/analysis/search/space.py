@@ -9,7 +9,7 @@ import numpy as np
 
 from diffmarket.engine import inputs
 from diffmarket.engine.market import Market
-from diffmarket.engine.parameters import Resolver, Slot
+from diffmarket.engine.parameters import Resolver, Slot, put
 from diffmarket.engine.result import labelled
 from diffmarket.errors import InputError
 
@@ -95,12 +95,7 @@ class Space:
         if market is not self._resolver.market:
             resolver = Resolver(market)
             slots = {name: resolver.slot(name) for name in slots}
-        leaves, layout = jax.tree.flatten(market)
-        moved = {slot.position: np.array(leaves[slot.position]) for slot in slots.values()}
-        for name, value in self.by_address(self.values(x)).items():
-            moved[slots[name].position][slots[name].entry] = value
-        moved = jax.device_put(moved)
-        return jax.tree.unflatten(layout, [moved.get(i, leaf) for i, leaf in enumerate(leaves)])
+        return put(market, ((slots[k], x) for k, x in self.by_address(self.values(x)).items()))
 
     def _straight(self, values: np.ndarray) -> np.ndarray:
         return np.log(values, out=values.copy(), where=self._curved)

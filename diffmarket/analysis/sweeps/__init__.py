@@ -34,6 +34,7 @@ def sweep(
     `axes` maps addresses to values. `scenarios` is a table or its path, with a column a parameter.
     The dataset has `status`, `regret`, a variable for each output (or those in `outputs`), and
     `d_<output>_d_<parameter>` for each address in `wrt`. Points without an answer hold NaN.
+    `kink` is true where one of those outputs is not unique or has one-sided derivatives.
 
     `out` saves the results too. A `.zarr` store is written chunk by chunk, is resumed by the same
     call, and comes back opened lazily; `.csv`, `.parquet` and `.nc` are written at the end.

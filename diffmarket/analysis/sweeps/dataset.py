@@ -12,14 +12,17 @@ from diffmarket.analysis.labels import coordinate
 from diffmarket.analysis.sweeps.plan import Plan
 from diffmarket.io.results import FORMAT_VERSION
 
+_KINK = "an output is not unique here, or has one-sided derivatives"
+
 
 def as_dataset(plan: Plan, arrays: Mapping[str, Any]) -> xr.Dataset:
-    """Label `status` (as names) and the plan's variables, each with the sweep's axes first."""
+    """Label `status` (as names), the plan's variables and the kinks, the sweep's axes first."""
     dims = list(plan.dims)
     variables = {"status": xr.Variable(dims, arrays["status"], fastpath=True)}
     for name, quantity in plan.variables.items():
         attrs = {"units": quantity.unit, "description": quantity.meaning}
         variables[name] = xr.Variable([*dims, *quantity.dims], arrays[name], attrs)
+    variables[plan.kink] = xr.Variable(dims, arrays[plan.kink], {"description": _KINK})
     coords: dict[str, Any] = {dim: (dim, _uniform(values)) for dim, values in plan.dims.items()}
     for column in plan.columns:
         if column.values.ndim == 1:

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from diffmarket.analysis.sweeps.plan import Plan, Variant
-from diffmarket.engine import solve
+from diffmarket.engine import steps
 from diffmarket.engine.market import Market
 
 # Longer arrays are recorded by shape and hash. The sweep's own values are its coordinates.
@@ -44,7 +44,7 @@ def _variant(variant: Variant) -> list[str]:
 
 def _program(market: Market) -> str:
     """A function is known by what it computes: its name and source miss what it closes over."""
-    point = jax.eval_shape(solve.find, market).candidate.point
+    point = jax.eval_shape(steps.find, market).candidate.point
     return jax.jit(lambda m, x: m.settle(x).outputs).lower(market, point).as_text()
 
 

@@ -9,12 +9,15 @@ import pandas as pd
 
 from diffmarket.analysis import labels
 from diffmarket.analysis.scenarios import SCENARIO, as_column, as_numbers, read_scenarios
+from diffmarket.analysis.sweeps.rows import Request, chunk_size
 from diffmarket.engine import domain
+from diffmarket.engine.blocks import batching_of
 from diffmarket.engine.market import Market
 from diffmarket.engine.parameters import Resolver, Slot
-from diffmarket.engine.records import Axis, Quantity, Request
+from diffmarket.engine.records import Axis, Quantity
 from diffmarket.engine.solve import prepared
 from diffmarket.errors import InputError, unknown
+from diffmarket.io.flat import KINK
 
 _MOST_VARIANTS = 10_000
 _CHUNK_BYTES = 2**27
@@ -82,7 +85,7 @@ class Plan:
             None if market is None else self._variant(market, slots, wanted, _names(wrt))
             for market in markets
         ]
-        #: Each variable but `status`, and the labels of the dimensions that they add.
+        #: Each variable of numbers, and the labels of the dimensions that they add.
         self.variables: dict[str, Quantity] = {"regret": Quantity("", (), "largest relative gain")}
         self.axes: dict[str, Axis] = {}
         for variant in filter(None, self.variants):
@@ -94,7 +97,12 @@ class Plan:
         }:
             raise InputError(f"cannot sweep {name}: the results use that name for something else")
         self.bytes_per_point = 8 + sum(8 * math.prod(self.own_shape(v)) for v in self.variables)
-        most = min(variant.market.chunk_size() for variant in filter(None, self.variants))
+        #: The name of the kinks' variable, which gives way to a game's parameter of that name.
+        self.kink = KINK + "_" * any(column.name == KINK for column in self.columns)
+        most = min(
+            chunk_size(batching_of(market, {slot.position for slot in slots}))
+            for market, slots, _ in filter(None, self.variants)
+        )
         self.chunk_shape = _box(self.shape, max(1, min(most, _CHUNK_BYTES // self.bytes_per_point)))
         self._chunk_grid = [-(-n // m) for n, m in zip(self.shape, self.chunk_shape, strict=True)]
         self.chunks = math.prod(self._chunk_grid)

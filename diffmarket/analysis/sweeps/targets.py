@@ -33,12 +33,15 @@ Runner = Callable[
 def into_memory(plan: Plan, run: Runner, progress: Progress) -> xr.Dataset:
     _require_memory(plan)
     arrays = {name: np.empty((*plan.own_shape(name), plan.size)) for name in plan.variables}
-    arrays["status"] = np.empty(plan.size, np.int8)
+    arrays |= {"status": np.empty(plan.size, np.int8), plan.kink: np.empty(plan.size, bool)}
 
     def keep(chunk: int, parts: dict[str, np.ndarray]) -> None:
         first = np.ravel_multi_index([span.start for span in plan.region(chunk)], plan.shape)
         for name, part in parts.items():
-            arrays[name][..., first : first + part.shape[-1]] = part
+            if plan.chunks == 1 and part.flags.writeable:
+                arrays[name] = part
+            else:
+                arrays[name][..., first : first + part.shape[-1]] = part
 
     _follow(plan, run(partial(solve_chunk, plan), keep, range(plan.chunks)), 0, progress)
     arrays["status"] = names_of(arrays["status"])
@@ -83,6 +86,7 @@ def _template(plan: Plan) -> xr.Dataset:
     """The sweep's dataset with blank variables, which take no memory."""
     blank = {v: np.broadcast_to(np.nan, plan.shape + plan.own_shape(v)) for v in plan.variables}
     blank["status"] = np.broadcast_to(np.array("", object), plan.shape)
+    blank[plan.kink] = np.broadcast_to(False, plan.shape)
     return as_dataset(plan, blank).assign_attrs(identity(plan))
 
 

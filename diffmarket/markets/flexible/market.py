@@ -14,6 +14,7 @@ from diffmarket.engine.group import Group
 from diffmarket.engine.market import Market
 from diffmarket.engine.records import (
     Axis,
+    Batching,
     Candidate,
     PayoffCurve,
     Quantity,
@@ -268,20 +269,14 @@ class Flexible(Market):
             for i, player in enumerate(self._players)
         ]
 
-    # Speed in sweeps.
-
-    def lanes(self) -> int:
+    def batching(self, varying: frozenset[str]) -> Batching:
         work = self._sample_size * 8 + len(self._players)
-        return int(np.clip(2 ** np.floor(np.log2(2**14 / work)), 1, 512))
-
-    def chunk_size(self) -> int:
-        return self.lanes() * 256
-
-    def has_warm_start(self) -> bool:
+        lanes = int(np.clip(2 ** np.floor(np.log2(2**14 / work)), 1, 512))
         # A lone flexible firm often has two roots, and only `find` chooses between them.
-        return self.model == "strategic" and len(self.flexible_cost) > 1
+        warm = self.model == "strategic" and len(self.flexible_cost) > 1
+        return Batching(lanes, 256 * lanes, warm, Flexible._refine if warm else None)
 
-    def refine(self, point: Point) -> Candidate:
+    def _refine(self, point: Point) -> Candidate:
         return equilibrium.refine_equilibrium(self._operator, self._cost, point)
 
     # The parts that the steps above share.

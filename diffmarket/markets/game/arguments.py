@@ -12,12 +12,9 @@ from jaxtyping import Array
 from diffmarket.engine.group import Group
 from diffmarket.engine.inputs import numbers, table
 from diffmarket.errors import InputError, unknown
-from diffmarket.solvers.traced import Traced, trace, untraceable
+from diffmarket.solvers.traced import Traced, inside_payoff, trace, untraceable
 
 MOST_VARIABLES = 2000
-
-#: True while a payoff is being traced, so that a game solved inside it knows itself nested.
-inside_payoff = jax.make_user_context(False)
 
 
 def read_start(start: Any) -> tuple[Array, tuple[str, ...] | None]:

@@ -16,6 +16,7 @@ from diffmarket.engine.group import Group
 from diffmarket.engine.market import Market
 from diffmarket.engine.records import (
     Axis,
+    Batching,
     Candidate,
     PayoffCurve,
     Quantity,
@@ -31,7 +32,7 @@ from diffmarket.markets.game.equilibrium import Point
 from diffmarket.solvers.box import Box
 from diffmarket.solvers.box_search import FAR
 from diffmarket.solvers.complementarity import linearize
-from diffmarket.solvers.traced import Traced
+from diffmarket.solvers.traced import Traced, inside_payoff
 
 
 class Game(Market):
@@ -176,16 +177,12 @@ class Game(Market):
             curves.append(PayoffCurve(name, label, choices[k], payoffs, float(x[k])))
         return curves
 
-    # Speed in sweeps.
-
-    def lanes(self) -> int:
+    def batching(self, varying: frozenset[str]) -> Batching:
         # The Jacobian takes a payoff a player for each pair of variables.
-        return max(1, min(256, 2**18 // (math.prod(self._shape) ** 2 * self._shape[0])))
+        lanes = max(1, min(256, 2**18 // (math.prod(self._shape) ** 2 * self._shape[0])))
+        return Batching(lanes, 64 * lanes, lanes >= 8, Game._refine if lanes >= 8 else None)
 
-    def has_warm_start(self) -> bool:
-        return self.lanes() >= 8
-
-    def refine(self, point: Point) -> Candidate:
+    def _refine(self, point: Point) -> Candidate:
         def linearized(game: Game, x: Array) -> tuple[Array, Array]:
             return linearize(partial(marginal_loss, game._problem()), x)
 
@@ -225,4 +222,4 @@ def _looped_if_nested(step: Callable[..., Any]) -> Callable[..., Any]:
     An outer game calls its payoff at many batch shapes. Loops over one body compile three times
     faster than a batched copy for each.
     """
-    return jax.custom_batching.sequential_vmap(step) if arguments.inside_payoff.value else step
+    return jax.custom_batching.sequential_vmap(step) if inside_payoff.value else step

@@ -14,6 +14,7 @@ from diffmarket.engine.group import Group
 from diffmarket.engine.market import Market
 from diffmarket.engine.records import (
     Axis,
+    Batching,
     Candidate,
     PayoffCurve,
     Quantity,
@@ -271,22 +272,16 @@ class Renewables(Market):
             return ()
         return replies.payoff_curves(self._model, settling.from_group(bids))
 
-    # Speed in sweeps.
+    def batching(self, varying: frozenset[str]) -> Batching:
+        count, rule = self.renewable_suppliers, self._cubature
+        warm = rule is None or (self.day_ahead is None and not rule.sampled)
+        lanes = settling.quadrature_lanes(count) if warm else 1
+        if rule is None:
+            lanes = 256 if count <= 8 else 32 if count <= 64 else 1
+        chunk = 256 * lanes if lanes > 1 else 16
+        return Batching(lanes, chunk, warm, Renewables._refine if warm else None)
 
-    def lanes(self) -> int:
-        count = self.renewable_suppliers
-        if self._cubature is None:
-            return 256 if count <= 8 else 32 if count <= 64 else 1
-        return 32 if count == 2 and self.has_warm_start() else 1
-
-    def chunk_size(self) -> int:
-        return self.lanes() * 256 if self.lanes() > 1 else 16
-
-    def has_warm_start(self) -> bool:
-        rule = self._cubature
-        return rule is None or (self.day_ahead is None and not rule.sampled)
-
-    def refine(self, point: Any) -> Candidate:
+    def _refine(self, point: Any) -> Candidate:
         if self.day_ahead is not None:
             return Candidate(point, Code.UNVERIFIED)
         solver = equilibrium if self.renewable_suppliers else conventional_only

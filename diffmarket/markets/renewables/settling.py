@@ -1,5 +1,6 @@
 """From a solved point, a given day-ahead outcome or any bids to the market's outputs."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -18,9 +19,11 @@ from diffmarket.markets.renewables import (
 )
 from diffmarket.markets.renewables.accounts import accounts, curve_accounts
 from diffmarket.markets.renewables.bidding import Bids
-from diffmarket.markets.renewables.model import DayAhead, Model
+from diffmarket.markets.renewables.model import DayAhead, Expected, Model
 from diffmarket.markets.renewables.sampling_error import standard_errors
 from diffmarket.solvers.implicit import gate
+from diffmarket.solvers.xla import device
+from diffmarket.solvers.xla.mapping import blockwise
 
 _IDLE = (
     "Nothing is traded day-ahead, so the bids leave the price open: it is given as "
@@ -38,8 +41,10 @@ def at_equilibrium(model: Model, point: Any) -> Settlement:
     notes = {}
     if model.suppliers:
         idle = point.corners.idle
-        day = conditions.day_ahead(model, equilibrium.follow(model, point))
-        expected = real_time.expected(model, day)
+        stages: Callable[..., tuple[DayAhead, Expected]] = _both_stages
+        if point.unknowns.ndim == 1 and not is_sampled(model):
+            stages = blockwise(stages, device.block_width(quadrature_lanes(model.suppliers)))
+        day, expected = stages(model, point)
         notes[_NO_COMMITMENT] = point.corners.commitment & ~idle
     else:
         idle = point == 0
@@ -56,6 +61,16 @@ def at_equilibrium(model: Model, point: Any) -> Settlement:
     not_unique = dict.fromkeys(("price_day_ahead", "spread"), open_price)
     bids = as_group(bidding.bids_behind(model, day))
     return Settlement(outputs, bids, Group(not_unique), Group(notes | {_IDLE: open_price}))
+
+
+def quadrature_lanes(suppliers: int) -> int:
+    """How many markets to integrate side by side. More suppliers have enough nodes alone."""
+    return 32 if suppliers == 2 else 1
+
+
+def _both_stages(model: Model, point: equilibrium.Point) -> tuple[DayAhead, Expected]:
+    day = conditions.day_ahead(model, equilibrium.follow(model, point))
+    return day, real_time.expected(model, day)
 
 
 def bids_at(model: Model, point: Any) -> tuple[Bids, Array]:

@@ -12,6 +12,7 @@ from diffmarket.engine import inputs
 from diffmarket.engine.group import Group
 from diffmarket.engine.records import (
     Axis,
+    Batching,
     Candidate,
     PayoffCurve,
     Quantity,
@@ -139,7 +140,7 @@ class TwoStage(Setting):
             return Candidate((), Code.NO_EQUILIBRIUM, reason)
         return self._equations.find(self)
 
-    def refine(self, point: PyTree) -> Candidate:
+    def _refine(self, point: PyTree) -> Candidate:
         if self._is_slope_game and not existence.ruled_out(self):
             return slope.refine(self, point)
         found = self.find()
@@ -208,15 +209,10 @@ class TwoStage(Setting):
     def payoff_curves(self, bids: Group) -> Sequence[PayoffCurve]:
         return deviations.payoff_curves(self, bids, self._foresight)
 
-    def lanes(self) -> int:
+    def batching(self, varying: frozenset[str]) -> Batching:
         # About 2,048 numbers an array, which stay in the processor's nearest caches.
-        return max(16, min(256, 2 ** (11 - (self.firms - 1).bit_length())))
-
-    def has_warm_start(self) -> bool:
-        return True
-
-    def chunk_size(self) -> int:
-        return 256 * self.lanes()
+        lanes = max(16, min(256, 2 ** (11 - (self.firms - 1).bit_length())))
+        return Batching(lanes, 256 * lanes, in_lanes=True, refine=TwoStage._refine)
 
     @property
     def _is_slope_game(self) -> bool:

@@ -1,200 +1,182 @@
-"""Clearing every auction at one bid, and the slopes of the result in the bid.
+"""Clearing every auction at one bid, and how the result moves with the bid and with everything.
 
-The dispatch solver clears the day-ahead auction. The scenarios' regimes are guessed together and
-checked against the optimality conditions, and those that fail go to the dispatch solver too.
+The day-ahead auction is cleared first, and then all scenarios side by side, each from its own
+active set at a nearby bid.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from diffmarket.markets.virtual_bidding import guesses
-from diffmarket.markets.virtual_bidding.auctions import Auctions, Regime
-from diffmarket.solvers import dispatch
-from diffmarket.solvers.arrays import either
-from diffmarket.solvers.dispatch.stack import Flow, Stack
+from diffmarket.markets.virtual_bidding.auctions import Auctions, PrimalDual, Regime
+from diffmarket.markets.virtual_bidding.merit_order import by_merit_order
+from diffmarket.solvers import qp
+from diffmarket.solvers.arrays import either, in_lanes, joined, pick
 
-# In units of the auctions' scales: the slack or residual that a guess may miss by.
-_ROUNDING = 1e-11
-# What the dispatch solver's own regimes must meet, once evaluated.
-_ACCEPTED = 1e-8
-_MOST_GUESSES = 8
+_DAY_AHEAD, _REAL_TIME = slice(1), slice(1, None)
+
+#: The factorised conditions of the day-ahead auction, and those of the scenarios.
+Systems = tuple[qp.KktSystem, qp.KktSystem]
 
 
 class Failure(NamedTuple):
-    """How the last call of the dispatch solver ended, and in which auction."""
+    """The first auction without an answer, its outcome, and its ray by row if it is infeasible."""
 
     auction: Int[Array, ""]
     outcome: Int[Array, ""]
     ray: Float[Array, " rows"]
-    gap: Float[Array, ""]
 
 
 class Cleared(NamedTuple):
     """Every auction's solution. It means nothing unless `ok`."""
 
     regime: Regime
-    flow: Flow
+    x: Float[Array, "segments auctions"]
+    dual: Float[Array, "rows auctions"]
+    #: Where the day-ahead schedule can move at no cost, as in `qp.Solution`.
+    freedom: Float[Array, "segments 1"]
     failure: Failure
 
     @property
     def ok(self) -> Bool[Array, ""]:
-        return self.failure.outcome == dispatch.OPTIMAL
+        return self.failure.outcome == qp.Outcome.OPTIMAL
 
     @classmethod
     def blank(cls, auctions: Auctions) -> "Cleared":
         """A start for `clear` that knows nothing."""
         segments, count = auctions.kinked.shape
-        cold = dispatch.ActiveSet.unusable(segments, auctions.capacity)
-        active = jax.tree.map(lambda part: jnp.tile(part[:, None], count), cold)
+        active = jax.tree.map(jnp.asarray, qp.ActiveSet.empty(segments, auctions.slots, count))
         x, dual = jnp.zeros((segments, count)), jnp.zeros_like(auctions.offers.offset)
-        failure = Failure(jnp.int32(0), jnp.int32(dispatch.OPTIMAL), dual[:, 0], jnp.zeros(()))
-        return cls(Regime(active, x > 0), Flow(x, dual, x, dual), failure)
+        failure = Failure(jnp.int32(0), jnp.int8(qp.Outcome.OPTIMAL), dual[:, 0])
+        return cls(Regime(active, x > 0), x, dual, x[:, :1], failure)
 
 
-class _Round(NamedTuple):
-    rounds: Int[Array, ""]
-    cleared: Cleared
-    stack: Stack
-    schedule: Float[Array, "segments 1"]
-    #: The auctions that wait for the dispatch solver, and those that it has cleared.
-    waiting: Bool[Array, " auctions"]
-    searched: Bool[Array, " auctions"]
-    done: Bool[Array, ""]
+def clear(auctions: Auctions, start: Regime) -> Cleared:
+    """All auctions cleared, from the regime of a nearby bid."""
+    offers, starts = auctions.offers, [_lanes(start.active, x) for x in (_DAY_AHEAD, _REAL_TIME)]
 
-
-def clear(auctions: Auctions, start: Regime) -> tuple[Cleared, Stack]:
-    """All auctions cleared, from the regime of a nearby bid, and their factorised conditions."""
-
-    def search_next(state: _Round) -> _Round:
-        which = state.waiting.argmax().astype(jnp.int32)
-        own, found = _search(auctions, which, state.schedule, start)
-        regime = jax.tree.map(lambda all, one: all.at[:, which].set(one), state.cleared.regime, own)
-        failure = Failure(which, found.outcome.astype(jnp.int32), found.ray, found.gap)
-        return state._replace(
-            cleared=state.cleared._replace(regime=regime, failure=failure),
-            schedule=jnp.where(which == 0, found.x[: len(own.above), None], state.schedule),
-            waiting=state.waiting.at[which].set(False),
-            searched=state.searched.at[which].set(True),
+    def day_ahead(wanted: Array) -> tuple[qp.Solution, Array]:
+        found = qp.solve(
+            _part(offers, _DAY_AHEAD), auctions.balances, auctions.slots, starts[0], wanted
         )
+        return found, jnp.zeros(found.x.shape, bool)
 
-    def advance(state: _Round) -> _Round:
-        state = jax.lax.while_loop(lambda s: s.waiting.any() & s.cleared.ok, search_next, state)
-        return jax.lax.cond(state.cleared.ok, partial(_check, auctions), lambda s: s, state)
+    first, _ = _quickly(auctions, day_ahead, _part(offers, _DAY_AHEAD), None, jnp.ones(1, bool))
+    # Every scenario has the offers of the last.
+    scenarios = _part(offers, slice(-1, None))._replace(offset=offers.offset[:, _REAL_TIME])
+    wanted = jnp.broadcast_to(first.outcome == qp.Outcome.OPTIMAL, scenarios.lanes)
+    real_time = partial(_real_time, auctions, scenarios, first.x, starts[1])
+    later, above = _quickly(auctions, real_time, scenarios, first.x, wanted)
+    outcome, active, x = jax.tree.map(lambda *both: jnp.concatenate(both, -1), first[:3], later[:3])
 
-    blank = Cleared.blank(auctions)
-    slots, count = start.active.rows.shape
-    x, dual = blank.flow[:2]
-    inverse, nothing = jnp.zeros((2 * slots, 2 * slots, count)), jnp.zeros(count, bool)
-    stack = Stack(start.active, x, dual.astype(jnp.int32), x.astype(jnp.int32), inverse, nothing)
-    first = blank._replace(regime=start)
-    state = _Round(jnp.int32(0), first, stack, x[:, :1], auctions.day_ahead, nothing, nothing[0])
-    state = jax.lax.while_loop(lambda s: ~s.done & s.cleared.ok, advance, state)
-
-    (active, above), flow = state.cleared.regime, state.cleared.flow
-    active = active._replace(dual=jnp.take_along_axis(flow.dual, active.rows, axis=0))
+    dual = active.by_row(active.dual, len(auctions.offers.offset))
+    failed = (outcome != qp.Outcome.OPTIMAL).argmax().astype(jnp.int32)
     # For a flat segment this matters only to the derivative in its quadratic cost.
-    above = jnp.where(auctions.kinked, above, flow.x > flow.x[:, :1])
-    regime = either(state.cleared.ok, Regime(active, above), start)
-    return state.cleared._replace(regime=regime), state.stack
+    above = jnp.where(auctions.kinked, jnp.pad(above, ((0, 0), (1, 0))), x > first.x)
+    regime = either(outcome[failed] == qp.Outcome.OPTIMAL, Regime(active, above), start)
+    rays = jnp.hstack([first.dual_freedom, later.dual_freedom])
+    ray = in_lanes(active, failed[None]).by_row(rays[:, failed, None], len(dual))
+    failure = Failure(failed, outcome[failed], ray[:, 0])
+    return Cleared(regime, x, dual, first.x_freedom, failure)
 
 
-def slopes(auctions: Auctions, regime: Regime, stack: Stack, excess: Array, rows: Array) -> Flow:
+def _quickly(
+    auctions: Auctions,
+    solve: Callable[[Array], PyTree],
+    offers: qp.Program,
+    schedule: Array | None,
+    wanted: Array,
+) -> tuple[qp.Solution, Array]:
+    """The `wanted` auctions by the merit order where that holds, and by `solve` elsewhere."""
+    if not auctions.pooled:
+        return solve(wanted)
+    guess = by_merit_order(auctions, offers, schedule)
+    left = wanted & (guess[0].outcome != qp.Outcome.OPTIMAL)
+    return jax.lax.cond(left.any(), lambda: either(left, solve(left), guess), lambda: guess)
+
+
+def _real_time(
+    auctions: Auctions, offers: qp.Program, schedule: Array, start: qp.ActiveSet, wanted: Array
+) -> tuple[qp.Solution, Array]:
+    """The scenarios, with each kinked segment split in two at its schedule; and which are above."""
+    (linear, quadratic, lower, upper, matrix), kinked = offers[:5], auctions.kinked[:, -1:]
+    kink = jnp.where(kinked, jnp.clip(schedule, lower, upper), 0.0)
+    program = offers._replace(
+        linear=joined(linear, linear - 2 * auctions.steepening * kink),
+        quadratic=joined(quadratic, quadratic + auctions.steepening),
+        lower=joined(lower, kink),
+        upper=joined(jnp.where(kinked, kink, upper), jnp.where(kinked, upper, 0.0)),
+        matrix=jnp.hstack([matrix, matrix]),
+        offset=offers.offset - matrix @ kink,
+    )
+    warm = start._replace(side=joined(start.side, start.side))
+    found = qp.solve(program, auctions.balances, auctions.slots, warm, wanted)
+
+    (below, beyond), (cheap, dear) = jnp.split(found.active.side, 2), jnp.split(found.x, 2)
+    top = (below > 0) & ((beyond > 0) | (upper == kink) | ~kinked)
+    bottom = (below < 0) | ((kink == lower) & (beyond < 0) & kinked)
+    # A segment that rests at its schedule is free: its marginal cost is continuous there.
+    side = jnp.where((below == 0) | (beyond == 0), 0, jnp.where(top, 1, jnp.where(bottom, -1, 0)))
+    marginal = found.active.marginal
+    marginal = jnp.where(marginal < 0, -1, marginal % len(side))
+    active = found.active._replace(side=side.astype(jnp.int8), marginal=marginal)
+    x = cheap + (dear - kink)
+    return found._replace(active=active, x=x, x_freedom=jnp.zeros_like(x)), kinked & (
+        (beyond == 0) | top
+    )
+
+
+def factorised(auctions: Auctions, regime: Regime) -> Systems:
+    programs = jax.lax.stop_gradient(auctions.programs(jnp.zeros(()), regime.above))
+    first, later = (
+        qp.KktSystem.of(programs.matrix, *_lanes((programs.quadratic, regime.active), which))
+        for which in (_DAY_AHEAD, _REAL_TIME)
+    )
+    return first, later
+
+
+def slopes(auctions: Auctions, regime: Regime, excess: Array, rows: Array) -> PrimalDual:
     """How the solution moves within its regime, for each of several changes day-ahead.
 
     A change (first axis) adds `excess` to the segments' margins and `rows` to the rows.
     """
-    matrix, day_ahead = auctions.offers.matrix, auctions.day_ahead
-    first = jax.tree.map(lambda part: part[..., :1], stack)
+    (first, later), active = factorised(auctions, regime), regime.active
 
-    def response(excess: Array, rows: Array) -> Flow:
-        schedule = first.solve(matrix, excess[:, None], -rows[:, None]).x
-        relief = jnp.where(regime.above, 2 * auctions.steepening * schedule, 0.0)
-        return stack.solve(matrix, relief + excess[:, None] * day_ahead, -rows[:, None] * day_ahead)
+    def response(excess: Array, rows: Array) -> PrimalDual:
+        early = first.solve(excess[:, None], -pick(rows[:, None], active.rows[:, _DAY_AHEAD]))
+        relief = jnp.where(regime.above[:, _REAL_TIME], 2 * auctions.steepening * early[0], 0.0)
+        late = later.solve(relief, jnp.zeros_like(active.dual[:, _REAL_TIME]))
+        x, dual = jax.tree.map(lambda *both: jnp.hstack(both), early, late)
+        return auctions.primal_dual(x, active.by_row(dual, len(rows)))
 
     return jax.vmap(response)(excess, rows)
 
 
-def _check(auctions: Auctions, state: _Round) -> _Round:
-    """Evaluate every regime, and guess again or queue the auctions where it is not optimal."""
-    regime, schedule = state.cleared.regime, state.schedule
-    if auctions.pooled:
-        plain = ~state.searched & (
-            ((regime.active.row_side != 0).sum(axis=0) == 1) | jnp.isnan(regime.active.dual[0])
+def follow(auctions: Auctions, cleared: Cleared, systems: Systems) -> tuple[Array, Array]:
+    """The segments and multipliers of a clearing, moving with the auctions as its regime says."""
+    active, above = cleared.regime
+    active = active._replace(dual=pick(cleared.dual, active.rows) * (active.row_side != 0))
+
+    def moving(schedule: Array, which: slice, system: qp.KktSystem) -> tuple[Array, Array]:
+        program = _part(auctions.programs(schedule, above), which)
+        conditions = qp.Conditions(
+            program, qp.DenseMatrix(program.matrix), _lanes(active, which), system
         )
-        regime = jax.lax.cond(
-            (state.rounds == 0) & plain.any(),
-            lambda: either(plain, guesses.merit_order(auctions, schedule), regime),
-            lambda: regime,
-        )
-    programs = auctions.programs(schedule, regime.above)
-    stack = Stack.of(programs.matrix, programs.quadratic, regime.active)
-    flow, error = stack.evaluate(programs, auctions.power, auctions.price)
-    # The kinks are where the programs put them, not at the schedule as evaluated again.
-    slacks = auctions.slacks(
-        regime, flow._replace(x=jnp.where(auctions.day_ahead, schedule, flow.x))
-    )
-    error = jnp.maximum(error, -slacks.min(axis=0))
-    wrong = ~state.searched & ~(stack.regular & (error <= _ROUNDING))
-    disproved = state.searched & ~(error <= _ACCEPTED)
+        return qp.follow(conditions, cleared.x[:, which])
 
-    # One round of guesses costs about as much as searching one scenario in thirty.
-    hopeful = wrong & stack.regular
-    again = (state.rounds < _MOST_GUESSES) & (hopeful.sum() > 1 + len(wrong) // 30)
-    guess = jax.lax.cond(
-        again,
-        lambda: either(hopeful, guesses.following_prices(auctions, regime, flow, slacks), regime),
-        lambda: regime,
-    )
-    failure = state.cleared.failure
-    stalled = failure._replace(
-        auction=disproved.argmax().astype(jnp.int32), outcome=jnp.int32(dispatch.STALLED)
-    )
-    return state._replace(
-        rounds=state.rounds + 1,
-        cleared=Cleared(guess, flow, either(disproved.any(), stalled, failure)),
-        stack=stack,
-        waiting=wrong & ~again,
-        done=~wrong.any(),
-    )
+    early = moving(jnp.zeros(()), _DAY_AHEAD, systems[0])
+    late = moving(early[0], _REAL_TIME, systems[1])
+    x, dual = jax.tree.map(lambda *both: jnp.hstack(both), early, late)
+    return x, active.by_row(dual, len(cleared.dual))
 
 
-def _search(
-    auctions: Auctions, which: Array, schedule: Array, start: Regime
-) -> tuple[Regime, dispatch.Found]:
-    """One auction by the dispatch solver, with each kinked segment split at its schedule."""
+def _lanes(tree: PyTree, which: slice) -> PyTree:
+    return jax.tree.map(lambda x: x if x.shape[-1] == 1 else x[..., which], tree)
 
-    def own(part: Array) -> Array:
-        return part[:, jnp.minimum(which, part.shape[1] - 1)]
 
-    offers, kinked = auctions.offers, own(auctions.kinked)
-    linear, quadratic, lower, upper = map(own, offers[:4])
-    kink = jnp.where(kinked, jnp.clip(schedule[:, 0], lower, upper), 0.0)
-    split, rest = jnp.where(kinked, kink, upper), jnp.where(kinked, upper - kink, 0.0)
-    program = dispatch.Program(
-        jnp.append(linear, linear + 2 * quadratic * kink),
-        jnp.append(quadratic, quadratic + auctions.steepening[:, 0]),
-        jnp.append(lower, jnp.zeros_like(lower)),
-        jnp.append(split, rest),
-        jnp.hstack([offers.matrix, offers.matrix]),
-        *map(own, offers[5:]),
-    )
-    active, above = jax.tree.map(own, start)
-    above &= kinked
-    side = jnp.append(jnp.where(above, 1, active.side), jnp.where(above, active.side, -1))
-    warm = active._replace(side=side.astype(jnp.int32))
-    found = dispatch.search(program, auctions.capacity, auctions.balances, warm)
-
-    below, beyond = jnp.split(found.active.side, 2)
-    top = (below > 0) & ((beyond > 0) | (rest == 0))
-    bottom = (below < 0) | ((split == lower) & (beyond < 0))
-    # A segment that rests at its schedule is free: its marginal cost is continuous there.
-    side = jnp.where((below == 0) | (beyond == 0), 0, jnp.where(top, 1, jnp.where(bottom, -1, 0)))
-    marginal = found.active.marginal
-    active = found.active._replace(
-        side=side.astype(jnp.int32), marginal=jnp.where(marginal < 0, -1, marginal % len(side))
-    )
-    return Regime(active, kinked & ((beyond == 0) | top)), found
+def _part(programs: qp.Program, which: slice) -> qp.Program:
+    return _lanes(programs._replace(matrix=None), which)._replace(matrix=programs.matrix)

@@ -1,4 +1,4 @@
-"""Total derivatives: the auctions within their regimes, and the traders by their conditions."""
+"""Total derivatives: the traders' positions move so that their conditions keep holding."""
 
 from functools import partial
 from typing import NamedTuple
@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from diffmarket.markets.virtual_bidding.auctions import Auctions, Regime
-from diffmarket.markets.virtual_bidding.clearing import Cleared
+from diffmarket.markets.virtual_bidding.clearing import Cleared, Systems, follow
 from diffmarket.markets.virtual_bidding.equilibrium import RANK, Holding, Rest
 from diffmarket.markets.virtual_bidding.price_takers import mispricing, with_offers
 from diffmarket.markets.virtual_bidding.risk import gaps
@@ -19,16 +18,12 @@ from diffmarket.solvers.implicit import Residual, implicit
 
 class _Setting(NamedTuple):
     trader: Trader
-    regime: Regime
+    cleared: Cleared
+    systems: Systems
     holding: Holding | None
 
 
-def solution(auctions: Auctions, cleared: Cleared) -> tuple[Array, Array]:
-    """The segments and multipliers of a clearing, moving with the auctions as its regime says."""
-    return implicit(_off_formula, cleared.flow[:2], (auctions, cleared.regime), _unchanged)
-
-
-def strategic_position(trader: Trader, rest: Rest, traders: int) -> Array:
+def strategic_position(trader: Trader, rest: Rest, systems: Systems, traders: int) -> Array:
     """The total position, moving so that each trader's stays optimal.
 
     On a kink, the kink's own equation takes the place of a first-order condition.
@@ -36,39 +31,30 @@ def strategic_position(trader: Trader, rest: Rest, traders: int) -> Array:
     assert rest.holding is not None
     root = rest.position, rest.holding.multiplier / rest.holding.curvature
     conditions = partial(_optimality, traders)
-    setting = _Setting(trader, rest.cleared.regime, rest.holding)
+    setting = _Setting(trader, rest.cleared, systems, rest.holding)
     return implicit(conditions, root, setting, partial(_least_step, conditions))[0]
 
 
-def competitive_offers(trader: Trader, rest: Rest) -> Array:
+def competitive_offers(trader: Trader, rest: Rest, systems: Systems) -> Array:
     """The price takers' offers, moving so that they stay at the expected real-time prices."""
-    setting = _Setting(trader, rest.cleared.regime, None)
+    setting = _Setting(trader, rest.cleared, systems, None)
     return implicit(_fair_pricing, rest.cost, setting, partial(_least_step, _fair_pricing))
-
-
-def _off_formula(solution: PyTree, setting: tuple[Auctions, Regime]) -> PyTree:
-    auctions, regime = setting
-    return jax.tree.map(jnp.subtract, solution, auctions.evaluate(regime))
-
-
-def _unchanged(_root: PyTree, _setting: PyTree, change: PyTree) -> PyTree:
-    return change
 
 
 def _optimality(traders: int, root: tuple[Array, Array], setting: _Setting) -> tuple[Array, Array]:
     """The gradient of one trader's Lagrangian, and the slacks of the facets that hold it; in MW."""
-    (position, multiplier), (trader, regime, holding) = root, setting
+    (position, multiplier), (trader, cleared, systems, holding) = root, setting
     assert holding is not None
     others, held = position * (1 - 1 / traders), holding.facet >= 0
 
     def lagrangian(total: Array) -> tuple[Array, Array]:
         auctions = trader.auctions.with_positions(total)
-        flow = auctions.flow(*auctions.evaluate(regime))
-        profits = (total - others) @ auctions.payoffs(flow.dual)
+        point = auctions.primal_dual(*follow(auctions, cleared, systems))
+        profits = (total - others) @ auctions.payoffs(point.dual)
         slacks = [
             total - trader.low,
             trader.high - total,
-            flattened(auctions.slacks(regime, flow)),
+            flattened(auctions.slacks(cleared.regime, point)),
             gaps(holding.ranks, profits) / money(auctions),
         ]
         slack = jnp.where(held, jnp.concatenate(slacks)[holding.facet], 0.0)
@@ -81,8 +67,8 @@ def _optimality(traders: int, root: tuple[Array, Array], setting: _Setting) -> t
 
 
 def _fair_pricing(cost: Array, setting: _Setting) -> Array:
-    trader, regime, _ = setting
-    return mispricing(trader, cost, *with_offers(trader, cost).evaluate(regime))
+    trader, cleared, systems, _ = setting
+    return mispricing(trader, cost, *follow(with_offers(trader, cost), cleared, systems))
 
 
 def _least_step(conditions: Residual, root: PyTree, setting: _Setting, change: PyTree) -> PyTree:

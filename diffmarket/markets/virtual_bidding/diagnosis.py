@@ -7,16 +7,16 @@ from jaxtyping import Array
 from diffmarket.engine.records import Candidate
 from diffmarket.engine.status import Code
 from diffmarket.grid import Network
-from diffmarket.markets.nodal import diagnosis
+from diffmarket.markets.network import diagnosis
+from diffmarket.markets.network.settlement import Quantities, moves
 from diffmarket.markets.virtual_bidding.auctions import Auctions
 from diffmarket.markets.virtual_bidding.clearing import Cleared
 from diffmarket.markets.virtual_bidding.equilibrium import Rest
-from diffmarket.solvers import dispatch
+from diffmarket.solvers.arrays import either
 
-_CAUSES = diagnosis.REASONS[: len(diagnosis.REASONS) // 2]
 _PLACES = ("Day-ahead, without bids", "Day-ahead, at the bid", "Real time, scenario {2:.0f}")
 REASONS = (
-    *(f"{place}: {cause}" for place in _PLACES for cause in _CAUSES),
+    *(f"{place}: {cause}" for place in _PLACES for cause in diagnosis.CAUSES),
     "No position was found at which the traders' conditions hold. Try a larger search_width.",
 )
 
@@ -49,71 +49,69 @@ _NEED_BOTH_PRICES = (
 def candidate(network: Network, auctions: Auctions, rest: Rest) -> Candidate:
     """A rest with its status. A failure without bids is named before one at the bid."""
     at_bid = rest.baseline.ok
-    failure = jax.tree.map(
-        lambda a, b: jnp.where(at_bid, a, b), rest.cleared.failure, rest.baseline.failure
-    )
-    offers = auctions.with_positions(rest.position * at_bid).offers
-    program = dispatch.Program(*(part[:, 0] for part in offers))
-    program = program._replace(matrix=offers.matrix, offset=offers.offset[:, failure.auction])
-    found = dispatch.Found(failure.outcome, None, None, None, None, failure.ray, failure.gap)  # type: ignore[arg-type]
-    code, reason, *detail = diagnosis.diagnose(network, program, found)
-    reason += len(_CAUSES) * jnp.where(failure.auction > 0, 2, at_bid)
+    auction, outcome, ray = either(at_bid, rest.cleared.failure, rest.baseline.failure)
+    program = auctions.with_positions(rest.position * at_bid).offers.in_lanes(auction[None])
+    told = diagnosis.diagnose(network, program, outcome[None], ray[:, None])
+    code, (reason, *detail) = diagnosis.code_of(network, outcome), (x[0] for x in told)
+    reason += len(diagnosis.CAUSES) * jnp.where(auction > 0, 2, at_bid)
     lost = (code == Code.UNVERIFIED) & ~jnp.asarray(rest.converged)
     code, reason = jnp.where(lost, Code.NOT_CONVERGED, code), jnp.where(lost, len(REASONS), reason)
-    return Candidate(rest, code, reason, (*detail, failure.auction))
+    return Candidate(rest, code, reason, (*detail, auction))
 
 
 def not_unique(
-    now: tuple[Auctions, Cleared], before: tuple[Auctions, Cleared], rest: Rest, injection: Array
+    network: Network,
+    now: tuple[Auctions, Cleared],
+    before: tuple[Auctions, Cleared],
+    rest: Rest,
+    injection: Array,
 ) -> dict[str, Array]:
     """Marks by output. `injection` is buses × instruments."""
     auctions, cleared = now
     here, there = has_price_gap(*now), has_price_gap(*before).any()
-    tied = _has_tie(auctions, cleared)
+    tied = Quantities(network, cleared.freedom[: len(network.layout.segment_unit)])
     marks = {
         "price_day_ahead": here[0],
         **dict.fromkeys(_NEED_PRICES, here.any()),
         **dict.fromkeys(_NEED_BOTH_PRICES, here.any() | there),
         "spread_without_bids": there,
-        "generation_day_ahead": tied,
-        "flow_day_ahead": tied,
+        "generation_day_ahead": moves(tied.dispatch[:, 0]),
+        "flow_day_ahead": moves(tied.flow[:, 0]),
     }
     if rest.freedom is None:
         return marks
     by_bus = injection @ rest.freedom
-    lines = (auctions.exposure @ rest.freedom)[auctions.balances :]
+    lines = (auctions.exposure @ rest.freedom)[network.layout.first_line :]
     return marks | {
         "bid": abs(by_bus).max(axis=1) > _MOVES,
         "virtual_bid": abs(by_bus.sum(axis=0)).max() > _MOVES,
         "path_bid": abs(rest.freedom).max(axis=1) > _MOVES,
-        "flow_day_ahead": tied | (abs(lines) > _MOVES).any(),
+        "flow_day_ahead": marks["flow_day_ahead"] | (abs(lines) > _MOVES).any(axis=1),
     }
 
 
 def has_price_gap(auctions: Auctions, cleared: Cleared) -> Array:
     """For each auction, whether an island's load ends in a gap of its merit order."""
-    offers, x = auctions.offers, cleared.flow.x
-    excess = abs(auctions.excess(cleared.regime.above, cleared.flow))
-    can_rise = offers.upper - x > _TIGHT * auctions.power
-    can_fall = x - offers.lower > _TIGHT * auctions.power
-    balance = offers.matrix[: auctions.balances, :, None]
+    offers, x = auctions.offers, cleared.x
+    balance, tight = offers.matrix[: auctions.balances], _TIGHT * auctions.power
+    can_rise, can_fall = offers.upper - x > tight, x - offers.lower > tight
 
-    def room(gives: Array, takes: Array) -> Array:
-        answers = jnp.where(balance > 0, gives, (balance < 0) & takes)
-        return jnp.where(answers, excess, jnp.inf).min(axis=1)
+    def measured() -> Array:
+        excess = abs(auctions.excess(cleared.regime.above, auctions.primal_dual(x, cleared.dual)))
 
-    gap = room(can_rise, can_fall) + room(can_fall, can_rise)
-    return ((gap > 1e-8 * auctions.price) & balance.any(axis=1)).any(axis=0)
+        def room(gives: Array, takes: Array) -> Array:
+            answers = jnp.where(balance[..., None] > 0, gives, (balance[..., None] < 0) & takes)
+            return jnp.where(answers, excess, jnp.inf).min(axis=1)
+
+        gap = room(can_rise, can_fall) + room(can_fall, can_rise)
+        return ((gap > 1e-8 * auctions.price) & balance.any(axis=1)[:, None]).any(axis=0)
+
+    # A segment strictly within its limits sets its island's price.
+    is_set = abs(balance) @ (1.0 * (can_rise & can_fall & (cleared.regime.active.side == 0))) > 0
+    return jax.lax.cond(is_set.all(), lambda: jnp.zeros(x.shape[1], bool), measured)
 
 
 def is_degenerate(auctions: Auctions, cleared: Cleared) -> Array:
     """Whether some auction is on the boundary of its regime."""
-    return (auctions.slacks(cleared.regime, cleared.flow) <= _TIGHT).any()
-
-
-def _has_tie(auctions: Auctions, cleared: Cleared) -> Array:
-    """Whether a flat segment at a bound offers at exactly its day-ahead price."""
-    offers = auctions.offers
-    level = abs(auctions.excess(cleared.regime.above, cleared.flow)) <= 1e-9 * auctions.price
-    idle = (offers.quadratic == 0) & (offers.lower < offers.upper)
-    return (level & idle & (cleared.regime.active.side != 0))[:, 0].any()
+    slacks = auctions.slacks(cleared.regime, auctions.primal_dual(cleared.x, cleared.dual))
+    return jnp.stack([part.min() for part in slacks]).min() <= _TIGHT

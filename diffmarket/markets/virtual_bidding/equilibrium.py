@@ -62,7 +62,7 @@ def fixed(auctions: Auctions, position: Array) -> Rest:
     """The auctions cleared at a given position."""
 
     def step(previous: Cleared, position: Array) -> tuple[Cleared, Cleared]:
-        cleared = clearing.clear(auctions.with_positions(position), previous.regime)[0]
+        cleared = clearing.clear(auctions.with_positions(position), previous.regime)
         return cleared, cleared
 
     positions = jnp.stack([jnp.zeros_like(position), position])
@@ -200,10 +200,10 @@ def _rest(trader: Trader, reply: Reply, baseline: Cleared, traders: int) -> Rest
         ranks=chart.ranks,
         curvature=curvature,
     )
-    scale = regret_scale(auctions, reply.value, traders)
+    scale, (x, dual) = regret_scale(auctions, reply.value, traders), chart.at(reply.position)
     return Rest(
         position=reply.position,
-        cleared=chart.cleared._replace(flow=auctions.flow(*chart.at(reply.position))),
+        cleared=chart.cleared._replace(x=x, dual=dual),
         baseline=baseline,
         converged=optimum.reached,
         jump=reply.jump,

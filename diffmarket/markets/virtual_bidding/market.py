@@ -3,24 +3,23 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from diffmarket.engine import domain, inputs
-from diffmarket.engine.parameters import Slot
+from diffmarket.engine import inputs
 from diffmarket.engine.records import (
+    Batching,
     Candidate,
     PayoffCurve,
     Replies,
-    Request,
-    Rows,
     Settlement,
 )
-from diffmarket.engine.status import Code
 from diffmarket.errors import InputError
+from diffmarket.markets.network import scenarios
+from diffmarket.markets.network.settlement import Prices
+from diffmarket.markets.network.tables import by_bus
 from diffmarket.markets.virtual_bidding import (
     clearing,
     derivatives,
@@ -28,17 +27,13 @@ from diffmarket.markets.virtual_bidding import (
     equilibrium,
     price_takers,
     replies,
-    scenarios,
 )
 from diffmarket.markets.virtual_bidding.auctions import Auctions
 from diffmarket.markets.virtual_bidding.clearing import Cleared
 from diffmarket.markets.virtual_bidding.equilibrium import Rest
-from diffmarket.markets.virtual_bidding.instruments import by_bus
 from diffmarket.markets.virtual_bidding.study import Model, Study
-from diffmarket.solvers import dispatch
-from diffmarket.solvers.arrays import either
 from diffmarket.solvers.piecewise import seed_count
-from diffmarket.solvers.xla.compiling import FAST, SOON, tuned
+from diffmarket.solvers.xla.compiling import SOON, tuned
 
 
 class VirtualBidding(Study):
@@ -88,21 +83,28 @@ class VirtualBidding(Study):
 
     def settle(self, point: Rest) -> Settlement:
         model, position = self._model(), self.fixed_bid
+        before = model.auctions
         if point.cost is not None:
             trader = self._trader(model)
-            cost = derivatives.competitive_offers(trader, point)
-            now = price_takers.with_offers(trader, cost)
-            before = price_takers.with_offers(trader, jnp.zeros_like(cost), trading=False)
+            before = price_takers.with_offers(trader, jnp.zeros_like(point.cost), trading=False)
+        # Bids move offers and loads, but not the slopes of the costs that the systems hold.
+        systems, idle = (
+            clearing.factorised(before, x.regime) for x in (point.cleared, point.baseline)
+        )
+        if point.cost is not None:
+            now = price_takers.with_offers(
+                trader, derivatives.competitive_offers(trader, point, systems)
+            )
         else:
             if position is None:
-                traders = int(self.virtual_bidders)
-                position = derivatives.strategic_position(self._trader(model), point, traders)
-            now, before = model.auctions.with_positions(position), model.auctions
-        outputs, position = self._outputs(model, now, before, point, position)
+                trader, traders = self._trader(model), int(self.virtual_bidders)
+                position = derivatives.strategic_position(trader, point, systems, traders)
+            now = before.with_positions(position)
+        outputs, position = self._outputs(model, point, [(now, systems), (before, idle)], position)
 
         injection = jnp.asarray(self._instruments.injection(self._layout))
         marks = diagnosis.not_unique(
-            (now, point.cleared), (before, point.baseline), point, injection
+            model.books.network, (now, point.cleared), (before, point.baseline), point, injection
         )
         if "path_bid" in marks:
             marks["path_bid"] = marks["path_bid"][len(self._instruments.buses) :]
@@ -124,8 +126,14 @@ class VirtualBidding(Study):
     def clear(self, bids: Array) -> Mapping[str, Array]:
         model = self._model()
         rest = equilibrium.fixed(*jax.lax.stop_gradient((model.auctions, bids)))
-        now = model.auctions.with_positions(bids)
-        outputs = self._outputs(model, now, model.auctions, rest, bids)[0]
+        both = [
+            (auctions, clearing.factorised(auctions, cleared.regime))
+            for auctions, cleared in (
+                (model.auctions.with_positions(bids), rest.cleared),
+                (model.auctions, rest.baseline),
+            )
+        ]
+        outputs = self._outputs(model, rest, both, bids)[0]
         ok = rest.cleared.ok & rest.baseline.ok
         return {name: jnp.where(ok, value, jnp.nan) for name, value in outputs.items()}
 
@@ -162,88 +170,47 @@ class VirtualBidding(Study):
             for chosen in [float(bids[i]) / self.virtual_bidders]
         ]
 
-    def solve_rows(
-        self, columns: Mapping[Slot, np.ndarray], size: int, request: Request
-    ) -> Rows | None:
-        """A sweep of the fixed bid alone shares one baseline, and each bid starts from the last."""
-        if request.wrt or not columns or any(slot.leaf != "fixed_bid" for slot in columns):
-            return None
-        bids = np.tile(np.asarray(self.fixed_bid), (max(size, self.chunk_size()), 1))
-        for slot, values in columns.items():
-            whole = not slot.entry
-            place: tuple[Any, ...] = (slice(size), *slot.entry)
-            bids[place] = values.reshape(size, -1) if whole else values
-        found = _fixed_bids(self, bids, size, request.outputs)
-        code, outputs = jax.tree.map(lambda x: np.moveaxis(np.asarray(x)[:size], 0, -1), found)
-        solved = code == Code.UNVERIFIED
-        return Rows(
-            np.where(solved & request.verify, Code.SOLVED, code).astype(np.int8),
-            np.where(solved & request.verify, 0.0, np.nan),
-            {name: np.where(solved, value, np.nan) for name, value in outputs.items()},
+    def batching(self, varying: frozenset[str]) -> Batching:
+        """A solve is already a batch over its scenarios, and its branches must stay lazy."""
+        size = scenarios.count(self.scenarios) * (len(self._layout.segment_unit) + self._slots)
+        chunk = int(np.clip(4 * 10**6 // size, 1, 16 if self.fixed_bid is None else 256))
+        return Batching(
+            1, chunk, refine=VirtualBidding._refine if varying == {"fixed_bid"} else None
         )
 
-    def lanes(self) -> int:
-        """A solve is already a batch over its scenarios, and its branches must stay lazy."""
-        return 1
-
-    def chunk_size(self) -> int:
-        size = scenarios.count(self.scenarios) * (len(self._layout.segment_unit) + self._capacity)
-        return int(np.clip(4 * 10**6 // size, 1, 16 if self.fixed_bid is None else 256))
+    def _refine(self, near: Rest) -> Candidate:
+        """Markets that differ in the fixed bid alone share their clearing without one."""
+        assert self.fixed_bid is not None
+        auctions, books = self._model()
+        cleared = clearing.clear(auctions.with_positions(self.fixed_bid), near.cleared.regime)
+        return diagnosis.candidate(
+            books.network, auctions, near._replace(position=self.fixed_bid, cleared=cleared)
+        )
 
     def _outputs(
-        self, model: Model, now: Auctions, before: Auctions, rest: Rest, position: Array | None
+        self, model: Model, rest: Rest, both: Sequence[tuple[Auctions, Any]], position: Array | None
     ) -> tuple[dict[str, Array], Array]:
-        """The outputs, and the position: if None, it is what the price takers' offers clear."""
+        """The outputs, and the position: if None, it is what the price takers' offers clear.
 
-        def settled(auctions: Auctions, cleared: Any) -> Any:
-            x, dual = derivatives.solution(auctions, cleared)
-            return model.books.accounts(auctions, x, dual), x[-len(rest.position) :, 0]
+        `both` has the auctions and their factorised conditions, with the bids and without.
+        """
+        injection = self._instruments.injection(self._layout)
 
-        pair = jax.tree.map(
-            lambda *both: jnp.stack(both), (now, rest.cleared), (before, rest.baseline)
-        )
-        accounts, taken = jax.vmap(settled)(*pair)
-        position = taken[0] if position is None else position
-        bid = self._instruments.injection(self._layout) @ position
-        both = (jax.tree.map(lambda part, i=i: part[i], accounts) for i in range(2))
+        def settled(auctions: Auctions, systems: Any, cleared: Cleared, position: Any) -> Any:
+            x, dual = clearing.follow(auctions, cleared, systems)
+            position = x[-len(rest.position) :, 0] if position is None else position
+            prices = Prices(model.books.network, dual)
+            return model.books.accounts(auctions, injection @ position, x, prices), position
+
+        now, position = settled(*both[0], rest.cleared, position)
+        before, _ = settled(*both[1], rest.baseline, jnp.zeros_like(position))
         paths = position[len(self._instruments.buses) :]
-        return model.books.outputs(bid, *both) | {"path_bid": paths}, position
+        return model.books.outputs(injection @ position, now, before) | {
+            "path_bid": paths
+        }, position
 
 
 @tuned(SOON)
 def _payoff_curves(market: VirtualBidding, bids: Array, shown: Array) -> tuple[Array, Array]:
     trader = market._trader(market._model())
     return replies.curves(trader, bids, int(market.virtual_bidders), shown)
-
-
-@tuned(SOON + FAST, static_argnums=3)
-def _fixed_bids(
-    market: VirtualBidding, bids: Array, size: int, names: tuple[str, ...]
-) -> tuple[Array, dict[str, Array]]:
-    """The codes and outputs of the first `size` bids. The first step clears without a bid."""
-    auctions, books = market._model()
-
-    def settled(bid: Array, cleared: Cleared, baseline: Cleared) -> tuple[Array, dict[str, Array]]:
-        now = books.accounts(auctions.with_positions(bid), *cleared.flow[:2])
-        outputs = books.outputs(bid, now, books.accounts(auctions, *baseline.flow[:2]))
-        outcome = jnp.where(baseline.ok, cleared.failure.outcome, baseline.failure.outcome)
-        invalid = domain.first_broken(eqx.tree_at(lambda m: m.fixed_bid, market, bid)) > 0
-        code = jnp.select(
-            [invalid, outcome == dispatch.OPTIMAL, outcome == dispatch.INFEASIBLE],
-            [Code.INVALID, Code.UNVERIFIED, Code.INFEASIBLE],
-            Code.NOT_CONVERGED,
-        )
-        return code, {name: outputs[name] for name in names}
-
-    def step(index: Array, state: tuple) -> tuple:
-        last, baseline, rows = state
-        bid = jnp.where(index < 0, 0.0, bids[index])
-        cleared = clearing.clear(auctions.with_positions(bid), last.regime)[0]
-        baseline = either(index < 0, cleared, baseline)
-        row, place = settled(bid, cleared, baseline), jnp.maximum(index, 0)
-        return cleared, baseline, jax.tree.map(lambda all, one: all.at[place].set(one), rows, row)
-
-    blank = Cleared.blank(auctions)
-    layout = jax.eval_shape(settled, bids[0], blank, blank)
-    rows = jax.tree.map(lambda x: jnp.zeros((len(bids), *x.shape), x.dtype), layout)
-    return jax.lax.fori_loop(-1, size, step, (blank, blank, rows))[2]

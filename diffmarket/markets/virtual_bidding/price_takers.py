@@ -57,10 +57,10 @@ def competitive(trader: Trader) -> Rest:
         change = -linalg.solve(identity / length + now.jacobian, now.error)
         cost = now.cost + change
         offered = with_offers(trader, cost, count > 0)
-        cleared, stack = clearing.clear(offered, now.cleared.regime)
+        cleared = clearing.clear(offered, now.cleared.regime)
         dearer = -jnp.eye(len(offered.kinked))[-size:]
-        slopes = clearing.slopes(offered, cleared.regime, stack, dearer, 0 * auctions.exposure.T)
-        error = mispricing(trader, cost, *cleared.flow[:2])
+        slopes = clearing.slopes(offered, cleared.regime, dearer, 0 * auctions.exposure.T)
+        error = mispricing(trader, cost, cleared.x, cleared.dual)
         jacobian = jax.vmap(partial(mispricing, trader), out_axes=1)(identity, *slopes[:2])
         tried = _Offers(cost, cleared, error, jacobian, slopes.x[:, -size:, 0].T)
 
@@ -93,7 +93,7 @@ def competitive(trader: Trader) -> Rest:
         last.moves @ pseudo_inverse(last.jacobian, jnp.maximum(abs(last.jacobian).max(), 1.0))[1]
     )
     return Rest(
-        position=last.cleared.flow.x[-size:, 0],
+        position=last.cleared.x[-size:, 0],
         cleared=last.cleared,
         baseline=baseline,
         converged=last.cleared.ok & (largest(last.error) <= 1e-9),

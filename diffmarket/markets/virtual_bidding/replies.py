@@ -38,8 +38,8 @@ def search(trader: Trader, total: Array, traders: int, width: int) -> Challenge:
 def of_price_takers(trader: Trader, total: Array) -> Replies:
     """At the spreads that a total causes, price takers want a limit wherever there is one."""
     auctions = trader.auctions
-    cleared = clearing.clear(auctions.with_positions(total), Cleared.blank(auctions).regime)[0]
-    spread = auctions.payoffs(cleared.flow.dual) @ trader.preferences.probability
+    cleared = clearing.clear(auctions.with_positions(total), Cleared.blank(auctions).regime)
+    spread = auctions.payoffs(cleared.dual) @ trader.preferences.probability
     spread = jnp.where(cleared.ok, spread, jnp.nan)
     level = abs(spread) <= 1e-9 * auctions.price
     reply = jnp.where(level, total, jnp.where(spread > 0, trader.high, trader.low))
@@ -56,7 +56,7 @@ def curves(trader: Trader, total: Array, traders: int, shown: Array) -> tuple[Ar
     positions = jnp.where(moved, choices[..., None], total - others).reshape(-1, len(total))
 
     def step(previous: Cleared, own: Array) -> tuple[Cleared, Array]:
-        cleared = clearing.clear(trader.auctions.with_positions(others + own), previous.regime)[0]
+        cleared = clearing.clear(trader.auctions.with_positions(others + own), previous.regime)
         return cleared, _objective(trader, own, cleared)
 
     values = jax.lax.scan(step, Cleared.blank(trader.auctions), positions)[1]
@@ -65,5 +65,5 @@ def curves(trader: Trader, total: Array, traders: int, shown: Array) -> tuple[Ar
 
 def _objective(trader: Trader, own: Array, cleared: Cleared) -> Array:
     preferences = trader.preferences
-    profits = own @ trader.auctions.payoffs(cleared.flow.dual)
+    profits = own @ trader.auctions.payoffs(cleared.dual)
     return jnp.where(cleared.ok, profits @ preferences.weights(preferences.ranks(profits)), jnp.nan)

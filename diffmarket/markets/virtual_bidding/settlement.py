@@ -3,13 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from diffmarket import grid as grids
 from diffmarket.engine.records import Quantity
-from diffmarket.grid import Grid, Network
-from diffmarket.grid.topology import apply, matrix
+from diffmarket.grid import Grid, Network, dispatching
+from diffmarket.markets.network.clearing import Auction
+from diffmarket.markets.network.settlement import Prices, Quantities
 from diffmarket.markets.virtual_bidding.auctions import Auctions
 from diffmarket.markets.virtual_bidding.risk import Preferences
 
@@ -75,18 +74,18 @@ class Books(NamedTuple):
         deviation = price[:, 1:] * (quantity[:, 1:] - quantity[:, :1])
         return price[:, 0] * quantity[:, 0] + deviation @ self.preferences.probability
 
-    def accounts(self, auctions: Auctions, x: Array, dual: Array) -> Accounts:
+    def accounts(self, auctions: Auctions, bid: Array, x: Array, prices: Prices) -> Accounts:
+        """The settlement of the segments `x`, with a net virtual `bid` by bus."""
         grid, layout = self.grid, self.grid.layout
         segments, count = len(layout.segment_unit), layout.generators
-        rows = auctions.offers.matrix @ x + auctions.offers.offset
-        price, x = self.network.prices(dual), x[:segments]
-        output, flow = grids.outputs(grid, x), grids.flows(grid, rows, x)
+        load, x = self.loads - bid[:, None] * auctions.day_ahead, x[:segments]
+        quantities = Quantities(self.network, x, Auction(grid, load, 1.0))
+        price, output, flow = prices.by_bus, quantities.by_unit, quantities.flow
 
         haste = auctions.steepening[:segments] * jnp.maximum(x - x[:, :1], 0.0) ** 2
-        cost = grids.unit_costs(grid, x) + apply(layout.topology.segments, haste)
+        cost = dispatching.unit_costs(grid, x) + dispatching.by_unit(layout, haste)
         cost = cost[:, 1:] @ self.preferences.probability
         revenue = self.settled(price[layout.unit_bus], output)
-        at = matrix(layout.unit_bus[:count], np.arange(count), 1, len(price), count)
 
         rent = self.settled(price[layout.line_end] - price[layout.line_start], flow).sum()
         if links := len(layout.dc_lines):
@@ -97,12 +96,12 @@ class Books(NamedTuple):
         return Accounts(
             price=price,
             payment=self.settled(price, self.demand),
-            producer_surplus=apply(at, (revenue - cost)[:count]),
+            producer_surplus=quantities.at_buses((revenue - cost)[:count]),
             congestion_rent=rent,
             production_cost=cost.sum(),
             schedule=output[:count, 0],
             flow=flow[:, 0],
-            shadow_price=0.0 - dual[layout.first_line :],
+            shadow_price=prices.shadow_price,
         )
 
     def outputs(self, bid: Array, now: Accounts, before: Accounts) -> dict[str, Array]:

@@ -13,12 +13,13 @@ from diffmarket.engine.group import Group
 from diffmarket.engine.records import Axis, Quantity, Rule
 from diffmarket.errors import InputError
 from diffmarket.grid import Network
-from diffmarket.markets.nodal.base import GridMarket, read_grid
-from diffmarket.markets.virtual_bidding import scenarios
+from diffmarket.markets.network import scenarios
+from diffmarket.markets.network.market import NetworkMarket
+from diffmarket.markets.network.scenarios import read_scenarios
+from diffmarket.markets.network.tables import by_bus
 from diffmarket.markets.virtual_bidding.auctions import Auctions
-from diffmarket.markets.virtual_bidding.instruments import Instruments, by_bus
+from diffmarket.markets.virtual_bidding.instruments import Instruments
 from diffmarket.markets.virtual_bidding.risk import Preferences
-from diffmarket.markets.virtual_bidding.scenarios import read_scenarios
 from diffmarket.markets.virtual_bidding.settlement import OUTPUTS, Books
 from diffmarket.markets.virtual_bidding.trader import Trader
 
@@ -33,7 +34,7 @@ class Model(NamedTuple):
     books: Books
 
 
-class Study(GridMarket):
+class Study(NetworkMarket):
     """All of `VirtualBidding` but the steps of its solve."""
 
     line_limit_scale: Float[Array, ""]
@@ -48,7 +49,6 @@ class Study(GridMarket):
     bid_paths: tuple[tuple[int, int], ...] = eqx.field(static=True)
     virtual_bidders: int | str = eqx.field(static=True)
     search_width: int = eqx.field(static=True)
-    binding_limit: int | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -71,7 +71,7 @@ class Study(GridMarket):
         search_width: int = 1,
         binding_limit: int | None = None,
     ) -> None:
-        self._hold(read_grid(grid, buses, lines, generators))
+        self._read(binding_limit, grid, buses, lines, generators)
         layout = self._layout
         self.line_limit_scale = inputs.numbers("line_limit_scale", line_limit_scale, 0)
         self.real_time_slope_factor = inputs.per_participant(
@@ -91,9 +91,6 @@ class Study(GridMarket):
         self.risk = None if risk is None else _read_risk(risk)
         self.reservation_price = inputs.numbers("reservation_price", reservation_price, 0)
         self.search_width = inputs.count("search_width", search_width, 1, 1000)
-        self.binding_limit = (
-            None if binding_limit is None else inputs.count("binding_limit", binding_limit, 1)
-        )
         self._require_consistent()
 
     def _require_consistent(self) -> None:
@@ -106,7 +103,7 @@ class Study(GridMarket):
         layout, count = self._layout, scenarios.count(self.scenarios)
         choices = 1 if self.fixed_bid is not None else len(self._instruments.labels) + 1
         each = choices * (len(layout.segment_unit) + len(layout.tap) + 1 + choices)
-        most = MOST_NUMBERS // (each + len(layout.bus_ids) + self._capacity**2)
+        most = MOST_NUMBERS // (each + len(layout.bus_ids) + self._slots**2)
         if count > most:
             size = f"{count:,}" if count < 10**15 else "over 10^15"
             if "points" in self.scenarios:
@@ -137,7 +134,9 @@ class Study(GridMarket):
 
     def axes(self) -> Mapping[str, Axis]:
         axes = dict(super().axes())
-        axes |= {name: axes[name]._replace(keyed=False) for name in ("line", "generator")}
+        axes |= {
+            name: axes[name]._replace(keyed=False, numbered=True) for name in ("line", "generator")
+        }
         axes["path"] = Axis.of(len(self._instruments.paths))
         if "load" in self.scenarios:
             axes["own_scenario"] = Axis.of(scenarios.count(self.scenarios))
@@ -166,28 +165,29 @@ class Study(GridMarket):
         return Instruments(self.bid_buses, self.bid_paths)
 
     @property
-    def _capacity(self) -> int:
+    def _slots(self) -> int:
         """How many rows may bind at once. Independent rows are never more than the buses."""
         layout = self._layout
         lines = self.binding_limit or _SLOTS + len(layout.tap) // _LINES_A_SLOT
         most = min(layout.first_line + min(lines, int(layout.line_on.sum())), len(layout.bus_ids))
         if self.virtual_bidders != "competitive":
             most = min(most, len(layout.segment_unit))
-        return max(most, layout.balances)
+        # One more, for the row that takes another's place or is one too many.
+        return min(max(most, layout.balances) + 1, layout.rows)
 
     def _model(self) -> Model:
         layout, limit = self._layout, self.lines.limit
         limited = jnp.isfinite(limit)
         limit = jnp.where(limited, jnp.where(limited, limit, 0.0) * self.line_limit_scale, jnp.inf)
-        grid = eqx.tree_at(lambda grid: grid.lines.limit, self.grid, limit)
+        grid = eqx.tree_at(lambda grid: grid.lines.limit, self._grid_in_lanes, limit[:, None])
         network, load = Network.of(grid), jnp.asarray(self.buses.load)
-        loads, probability = scenarios.real_time(self.scenarios, load, layout)
+        loads, probability = scenarios.loads(self.scenarios, load, layout)
         forecast = load if self.day_ahead_load == "grid" else loads @ probability
         loads = jnp.hstack([forecast[:, None], loads])
         injection = jnp.asarray(self._instruments.injection(layout))
         factor = self.real_time_slope_factor
         return Model(
-            Auctions.of(grid, network, loads, factor, injection, self._capacity),
+            Auctions.of(grid, network, loads, factor, injection, self._slots),
             Books(
                 grid, network, loads, Preferences(probability, self.risk), self.reservation_price
             ),

@@ -10,11 +10,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from diffmarket.markets.virtual_bidding import clearing
-from diffmarket.markets.virtual_bidding.auctions import Auctions, Regime, row_sides
+from diffmarket.markets.virtual_bidding.auctions import Auctions, PrimalDual, Regime
 from diffmarket.markets.virtual_bidding.clearing import Cleared
 from diffmarket.markets.virtual_bidding.risk import Preferences, gaps
-from diffmarket.solvers import dispatch, piecewise
-from diffmarket.solvers.dispatch.stack import Flow
+from diffmarket.solvers import piecewise, qp
 
 # A slack that moves less than this over a typical load does not depend on the bid.
 _CONSTANT = 1e-10
@@ -38,7 +37,7 @@ class Chart(NamedTuple):
     def at(self, position: Array) -> tuple[Array, Array]:
         step = position - self.probe
         x, dual = (jnp.tensordot(step, slope, 1) for slope in self.slopes)
-        return self.cleared.flow.x + x, self.cleared.flow.dual + dual
+        return self.cleared.x + x, self.cleared.dual + dual
 
 
 class Reply(NamedTuple):
@@ -79,7 +78,7 @@ class Trader(NamedTuple):
     def blank(self) -> tuple[Chart, Memory]:
         cleared, size = Cleared.blank(self.auctions), len(self.low)
         ranks = self.preferences.ranks(self.preferences.probability)
-        x, dual = (jnp.zeros((size, *part.shape)) for part in cleared.flow[:2])
+        x, dual = (jnp.zeros((size, *part.shape)) for part in (cleared.x, cleared.dual))
         norms = jnp.zeros(self.jumps * x.shape[-1] + len(ranks))
         chart = Chart(jnp.zeros(size), cleared, (x, dual), ranks, norms)
         return chart, Memory(cleared.regime, jnp.int32(0))
@@ -121,20 +120,20 @@ class Trader(NamedTuple):
         self, others: Array, probe: Array, memory: Memory
     ) -> tuple[piecewise.Piece, Memory]:
         auctions = self.auctions.with_positions(probe)
-        cleared, stack = clearing.clear(auctions, memory.regime)
-        regime, flow = cleared.regime, cleared.flow
-        still = jnp.zeros((len(probe), len(flow.x)))
-        slopes = clearing.slopes(auctions, regime, stack, still, auctions.exposure.T)
+        cleared = clearing.clear(auctions, memory.regime)
+        regime, point = cleared.regime, auctions.primal_dual(cleared.x, cleared.dual)
+        still = jnp.zeros((len(probe), len(point.x)))
+        slopes = clearing.slopes(auctions, regime, still, auctions.exposure.T)
 
-        def slacks(position: Array, flow: Flow) -> Array:
-            return flattened(self.auctions.with_positions(position).slacks(regime, flow))
+        def slacks(position: Array, point: PrimalDual) -> Array:
+            return flattened(self.auctions.with_positions(position).slacks(regime, point))
 
         slack, normal = jax.vmap(
-            lambda *change: jax.jvp(slacks, (probe, flow), change), out_axes=(None, 0)
+            lambda *change: jax.jvp(slacks, (probe, point), change), out_axes=(None, 0)
         )(jnp.eye(len(probe)), slopes)
 
         # Each scenario's profit is own · payoffs, and both factors are affine in the position.
-        own, payoffs = probe - others, auctions.payoffs(flow.dual)
+        own, payoffs = probe - others, auctions.payoffs(point.dual)
         moves = auctions.payoffs(slopes.dual)
         profits = piecewise.Quadratic(
             own @ payoffs, payoffs + (own[:, None] * moves).sum(1), moves + moves.swapaxes(0, 1)
@@ -149,16 +148,17 @@ class Trader(NamedTuple):
             jnp.moveaxis(order.hessian, -1, 0),
         ).normalised(_CONSTANT / auctions.power)
 
-        sides = row_sides(regime.active, len(flow.dual)) * (flow.dual != 0)
+        sides = regime.active.by_row(regime.active.row_side, len(point.dual)) * (point.dual != 0)
         states = regime.active.side + 1 + 3 * (regime.above & auctions.kinked)
         key = piecewise.fingerprint(states, sides[auctions.balances :] + 1, ranks + 1)
-        gave_up = ~cleared.ok & (cleared.failure.outcome != dispatch.INFEASIBLE)
+        gave_up = ~cleared.ok & (cleared.failure.outcome != qp.Outcome.INFEASIBLE)
         chart = Chart(probe, cleared, slopes[:2], ranks, norms)
         return piecewise.Piece(height, facets, key, chart), Memory(regime, memory.skipped + gave_up)
 
 
-def flattened(slacks: Array) -> Array:
+def flattened(parts: list[Array]) -> Array:
     """Every auction's slacks in one list, the day-ahead auction's first."""
+    slacks = jnp.concatenate(parts)
     return jnp.append(slacks[:, 0], slacks[:, 1:])
 
 

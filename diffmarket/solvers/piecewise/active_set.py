@@ -9,7 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from diffmarket.solvers.loops import iterate, select
+from diffmarket.solvers.arrays import either
+from diffmarket.solvers.loops import iterate
 
 # A facet that a unit step approaches more slowly than this is parallel to the step.
 _PARALLEL = 1e-8
@@ -124,7 +125,7 @@ def climb(height: Quadratic, facets: Facets, start: Array, resolution: Resolutio
         return optimum
     # Stepping back onto one curved facet can break another.
     inside = _slacks(facets, optimum.step).min() >= -0.01 * resolution.length
-    return select(inside, optimum, first)
+    return either(inside, optimum, first)
 
 
 def _pseudo_inverse(matrix: Array) -> Array:

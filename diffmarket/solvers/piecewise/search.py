@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
-from diffmarket.solvers.loops import select
+from diffmarket.solvers.arrays import either
 from diffmarket.solvers.piecewise.active_set import (
     Facets,
     LocalOptimum,
@@ -163,7 +163,7 @@ def maximize(
 
         repairs = optimum.reached & ~peak.optimum.reached & (value >= peak.value - 100 * noise)
         record = (value > peak.value + noise) | (new & repairs)
-        peak = select(record, Peak(point, value, optimum, piece.label), peak)
+        peak = either(record, Peak(point, value, optimum, piece.label), peak)
         slot = search.visits % _REMEMBERED
         keys = search.keys.at[slot].set(piece.key)
         values = search.values.at[slot].set(value)
@@ -191,13 +191,13 @@ def maximize(
         following = jnp.where(peak.value == -jnp.inf, last + 2, seed + 1)
         return _Search(
             seed=jnp.where(ends, following, seed),
-            route=select(ends, begin(following, peak), route),
+            route=either(ends, begin(following, peak), route),
             peak=peak,
             keys=keys,
             values=jnp.where(ends & (following == last), -jnp.inf, values),
             visits=search.visits + 1,
             memory=memory,
-            first=select(search.visits == 0, piece.label, search.first),
+            first=either(search.visits == 0, piece.label, search.first),
             latest=piece.label,
             finished=jnp.where(seed == last, ~tired, search.finished),
         )
@@ -314,4 +314,4 @@ def _onward(
         probe=target, kind=jnp.array(_TRUST_STEP, int), base=base, retries=retries
     )
     more = retreats | advances | (route.tried < route.queued)
-    return select(retreats, back, select(advances, ahead, across)), more
+    return either(retreats, back, either(advances, ahead, across)), more

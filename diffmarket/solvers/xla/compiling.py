@@ -6,6 +6,8 @@ from typing import Any
 
 import jax
 
+from diffmarket.solvers.xla import device
+
 Options = tuple[tuple[str, Any], ...]
 
 #: For code that runs once: the older code generator compiles in about half the time.
@@ -24,7 +26,8 @@ def tuned(options: Options, static_argnums: int | Sequence[int] = ()) -> Callabl
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
             inside = is_traced(arguments) or is_traced(_nothing())
-            return (plain if inside or not _known(options) else special)(*arguments)
+            usable = not inside and device.is_cpu() and _known(options)
+            return (special if usable else plain)(*arguments)
 
         return call
 

@@ -1,4 +1,5 @@
-"""A meshed grid of four buses with one full line, and both flat and rising marginal costs."""
+"""A meshed grid of four buses with one full line, and both flat and rising marginal costs;
+and a ladder of buses so long that its network is solved by sparse elimination."""
 
 import numpy as np
 
@@ -53,6 +54,30 @@ def reordered(market):
     return dm.Nodal(buses=buses, lines=lines, generators=generators), order
 
 
+def ladder(order=slice(None)):
+    """Two rails of 220 buses, with rungs. Power from the cheap end fills one line in the middle."""
+    rng, ids = np.random.default_rng(0), np.arange(1, 441)
+    start, end = np.r_[ids[:-2], ids[::2]], np.r_[ids[2:], ids[1::2]]
+    limit = np.where(np.arange(len(start)) == 220, 60.0, 5000.0)
+    market = dm.Nodal(
+        buses={"id": ids[order], "load": rng.uniform(1, 5, 440)[order]},
+        lines={
+            "from": start,
+            "to": end,
+            "reactance": rng.uniform(0.05, 0.2, len(start)),
+            "limit": limit,
+        },
+        generators={
+            "bus": [1, 100, 300, 440],
+            "cost_linear": [10.0, 8.0, 25.0, 30.0],
+            "cost_quadratic": [0.0, 0.01, 0.03, 0.02],
+            "max": 1000.0,
+        },
+    )
+    assert len(market.grid.layout.elimination.nodes)
+    return market
+
+
 SPECIMENS = [
     Specimen(
         name="nodal",
@@ -64,5 +89,17 @@ SPECIMENS = [
         identity=identity,
         rescaled=rescaled,
         reordered=reordered,
-    )
+    ),
+    Specimen(
+        name="nodal-sparse",
+        build=ladder,
+        parameter="load_scale",
+        span=(0.99, 1.03),
+        bad=5.0,
+        output="production_cost",
+        identity=identity,
+        rescaled=rescaled,
+        reordered=lambda market: (ladder(np.r_[0, 439:0:-1]), {"bus": np.r_[0, 439:0:-1]}),
+        slow=True,
+    ),
 ]

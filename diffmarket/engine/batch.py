@@ -1,0 +1,245 @@
+"""The one batch path: many markets found and verified, the quick way first and then the safe way.
+
+`judge_batch` is traceable. A user's `vmap` reaches it through `judge_mapped`. A sweep calls it on
+concrete numbers, where its own control flow runs in Python and only the steps in use compile.
+"""
+
+import math
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, PyTree
+
+from diffmarket.engine import domain, steps
+from diffmarket.engine.blocks import Batch, Storage, padded
+from diffmarket.engine.market import Market
+from diffmarket.engine.records import Candidate
+from diffmarket.engine.status import Code
+from diffmarket.engine.steps import Verdict
+from diffmarket.solvers.arrays import branch, filled, namespace, repeat
+from diffmarket.solvers.xla import device
+from diffmarket.solvers.xla.compiling import FAST, is_traced, tuned
+from diffmarket.solvers.xla.mapping import everywhere, into_lanes, out_of_lanes
+
+# A cold solve or a search runs as long as its slowest lane, and is wide already.
+_MOST_SLOW_LANES = 16
+# Under `vmap`, fewer points than this do not repay compiling a warm start.
+_FEW = 32
+
+
+def judge_batch(
+    batch: Batch,
+    storage: Storage,
+    verify: bool,
+    *,
+    row: int = 1,
+    explain: bool = True,
+    warm: bool = True,
+) -> Verdict:
+    """Each point's verdict. Those `row` places apart are neighbours on a grid.
+
+    Unless `explain`, only the points, the codes and the regrets are of use.
+    """
+    batching, (capacity, lanes), traced = batch.batching, storage, is_traced(batch)
+    if batching.find:
+        find = _at_once.__wrapped__ if namespace(batch) is np else _at_once
+        with np.errstate(all="ignore"):
+            return storage.held(find(batch, capacity, verify, explain))
+
+    def codes(verdict: Verdict) -> Any:
+        """The status of each point; in NumPy if it is known, where that compiles nothing."""
+        code = verdict.candidate.code
+        return code if traced else np.asarray(code)
+
+    real, slow_lanes = np.arange(capacity) < batch.size, lanes
+    if batching.refine:
+        slow_lanes = min(lanes, device.block_width(math.gcd(batching.lanes, _MOST_SLOW_LANES)))
+    if warm and batching.refine:
+        stride = row * -(-lanes // row) if 4 * row <= batch.size else lanes
+        anchor = _anchor(batch)
+        batch = batch if traced else jax.device_put(batch)
+        verdict = _warm(batch, anchor, stride, storage)
+        cold = real & (codes(verdict) == Code.NOT_CONVERGED)
+    else:
+        layout = jax.eval_shape(steps.find, batch.market)
+        verdict = storage.blank(layout, jnp if traced else np)
+        verdict, cold = verdict._replace(regret=np.full(capacity, np.nan)), real
+    if verify and explain:
+        layout = jax.eval_shape(partial(steps.judge, verify=True), batch.market)
+        searched = jax.tree.map(lambda x: x + _NO_NUMBER[x.dtype.kind], storage.blank(layout[2:]))
+        verdict = Verdict(*verdict[:2], *searched)
+
+    def attempt(state: tuple[Any, Verdict, Any]) -> tuple[Any, Verdict, Any]:
+        count, verdict, cold = state
+        verdict = branch(
+            cold.any(), lambda: _cold(batch, verdict, cold, storage, slow_lanes), lambda: verdict
+        )
+        if verify:
+            verdict = _challenged(batch, verdict, storage, slow_lanes, explain)
+        # A warm start may reach a false root where `solve` would not.
+        failed = (codes(verdict) == Code.DEVIATION) | (codes(verdict) == Code.NOT_CONVERGED)
+        return count + 1, verdict, real & failed & ~cold
+
+    state = 0, verdict, cold
+    return repeat(lambda s: (s[0] == 0) | ((s[0] == 1) & s[2].any()), attempt, state, traced)[1]
+
+
+_NO_NUMBER = {"f": np.nan, "i": 0}
+
+
+@partial(jax.jit, static_argnums=1)
+def judge_mapped(market: Market, verify: bool) -> Verdict:
+    """`steps.judge` for a traced market, which under any number of `vmap`s is `judge_batch`."""
+    leaves, layout = jax.tree.flatten(market)
+    return _mappable(layout, frozenset(), verify)(leaves)
+
+
+def _mappable(layout: Any, swept: frozenset[int], verify: bool) -> Any:
+    """The verdict of a market's leaves, of which those at `swept` have points on a last axis."""
+
+    @custom_vmap
+    def judged(leaves: list[Array]) -> Verdict:
+        if not swept:
+            return steps.judge(jax.tree.unflatten(layout, leaves), verify)
+        size = leaves[min(swept)].shape[-1]
+        first = [leaf[..., 0] if i in swept else leaf for i, leaf in enumerate(leaves)]
+        batch = Batch(jax.tree.unflatten(layout, first), {i: leaves[i] for i in swept}, size)
+        lanes = min(device.block_width(batch.batching.lanes), size)
+        storage = Storage(size if batch.batching.find else -(-size // lanes) * lanes, lanes)
+        batch = batch._replace(swept=padded(batch.swept, storage.capacity))
+        verdict = storage.points_last(judge_batch(batch, storage, verify, warm=size >= _FEW))
+        return jax.tree.map(lambda x: x[..., :size], verdict)
+
+    @judged.def_vmap
+    def rule(size: int, mapped: list[list[bool]], leaves: list[Array]) -> tuple[Verdict, Any]:
+        inner = leaves[min(swept)].shape[-1] if swept else 1
+        if not size:
+            verdict = jax.vmap(judged.fun, ([0 if own else None for own in mapped[0]],))(leaves)
+            return verdict, jax.tree.map(lambda _: True, verdict)
+
+        def as_points(position: int, leaf: Array) -> Array:
+            leaf = everywhere(
+                leaf if position in swept else leaf[..., None], mapped[0][position], size
+            )
+            return into_lanes(filled(leaf, inner, jnp))
+
+        def as_mapped(points: Array) -> Array:
+            points = out_of_lanes(points, size, inner)
+            return points if swept else points[..., 0]
+
+        now = swept | {i for i, own in enumerate(mapped[0]) if own}
+        leaves = [as_points(i, leaf) if i in now else leaf for i, leaf in enumerate(leaves)]
+        verdict = jax.tree.map(as_mapped, _mappable(layout, now, verify)(leaves))
+        return verdict, jax.tree.map(lambda _: True, verdict)
+
+    return judged
+
+
+@tuned(FAST, static_argnums=(1, 2, 3))
+def _at_once(batch: Batch, capacity: int, verify: bool, explain: bool) -> Verdict:
+    """The verdicts of a market that finds and proves a whole batch itself."""
+    xp, find, market = namespace(batch), batch.batching.find, batch.with_lanes()
+    assert find is not None
+    broken = domain.first_broken(market, lanes=True)
+    found = find(market, (broken == 0) & (xp.arange(capacity) < batch.size), explain)
+    found = steps.checked(found, broken)
+    proved = (found.code == Code.UNVERIFIED) & verify
+    code = xp.where(proved, Code.SOLVED, found.code).astype(np.int8)
+    return Verdict(found._replace(code=code), xp.where(proved, 0.0, np.nan))
+
+
+def _anchor(batch: Batch) -> Candidate:
+    """A solved point of the batch, if one of a few is."""
+    size, traced = batch.size, is_traced(batch)
+    places = list(dict.fromkeys([0, size // 2, size - 1, size // 4, 3 * size // 4]))
+    tried: Any = jnp.array(places) if traced else places
+
+    def attempt(state: tuple[Any, Any]) -> tuple[Any, Candidate]:
+        return state[0] + 1, steps.find(batch.at(tried[state[0]])).candidate
+
+    def unsolved(state: tuple[Any, Candidate]) -> Any:
+        code = state[1].code if traced else np.asarray(state[1].code)
+        return (state[0] < len(tried)) & (code != Code.UNVERIFIED)
+
+    first = Candidate(None, Code.NOT_CONVERGED)
+    if traced:
+        first = jax.tree.map(jnp.zeros_like, jax.eval_shape(steps.find, batch.market).candidate)
+    return repeat(unsolved, attempt, (0, first), traced)[1]
+
+
+@tuned(FAST, static_argnums=3)
+def _warm(batch: Batch, anchor: Candidate, stride: int, storage: Storage) -> Verdict:
+    """Each point from those a multiple of `stride` earlier, or else from `anchor`."""
+    (capacity, lanes), batching = storage, batch.batching
+
+    def refined(market: Market, guess: PyTree) -> Candidate:
+        assert batching.refine is not None
+        found = batching.refine(market, guess)
+        found = found._replace(detail=found.detail or (0.0,) * len(anchor.detail))
+        found = steps.checked(found, domain.first_broken(market, batching.in_lanes))
+        return jax.tree.map(jnp.atleast_1d, found) if batching.in_lanes else found
+
+    def block(start: Array, done: Candidate) -> Candidate:
+        guess = filled(jax.tree.map(lambda x: x[..., None], anchor.point), lanes, jnp)
+        guess = _predicted(done, start, stride, storage, guess, batching.in_lanes)
+        own = batch.block(start, lanes)
+        return refined(own.with_lanes(), guess) if batching.in_lanes else own.each(refined, guess)
+
+    found = storage.in_order(block, storage.blank(anchor), batch.size)
+    return Verdict(found, jnp.full(capacity, jnp.nan, float))
+
+
+def _predicted(
+    done: Candidate, start: Array, stride: int, storage: Storage, fallback: PyTree, smooth: bool
+) -> PyTree:
+    """The point one stride earlier or, if `smooth`, the parabola through three: on a fine grid,
+    one Newton step then suffices."""
+    points, solved = [], []
+    for offset in (stride, 2 * stride, 3 * stride)[: 3 if smooth else 1]:
+        point, code = storage.block(done[:2], jnp.maximum(start - offset, 0))
+        points.append(point)
+        solved.append((start >= offset) & (code == Code.UNVERIFIED))
+
+    def predict(fallback: Array, last: Array, *earlier: Array) -> Array:
+        if smooth and jnp.issubdtype(last.dtype, jnp.floating):
+            second, third = earlier
+            change = jnp.where(solved[2], 2 * last - 3 * second + third, last - second)
+            # A large change means a coarse grid or unrelated rows, and could flip a sign.
+            last = jnp.where(solved[1] & (abs(change) < abs(last) / 20), last + change, last)
+        return jnp.where(solved[0], last, fallback)
+
+    return jax.tree.map(predict, fallback, *points)
+
+
+@tuned(FAST, static_argnums=(3, 4))
+def _cold(batch: Batch, verdict: Verdict, wanted: Array, storage: Storage, lanes: int) -> Verdict:
+    """The verdicts with the `wanted` points found from nothing."""
+
+    def block(which: Array) -> tuple[Candidate, Array]:
+        return batch.taken(which).each(steps.find)[:2]
+
+    candidate, regret = storage.where_wanted(block, verdict[:2], wanted, lanes)
+    return verdict._replace(candidate=candidate, regret=regret)
+
+
+@tuned(FAST, static_argnums=(2, 3, 4))
+def _challenged(
+    batch: Batch, verdict: Verdict, storage: Storage, lanes: int, explain: bool
+) -> Verdict:
+    """The verdicts after the deviation search at each point where the conditions hold."""
+    candidate = verdict.candidate
+
+    def one(market: Market, point: PyTree, code: Array) -> tuple[Any, ...]:
+        found = steps.challenge(market, Verdict(Candidate(point, code), jnp.zeros(())))
+        return found.candidate.code, found.regret, *(found[2:] if explain else verdict[2:])
+
+    def block(which: Array) -> tuple[Any, ...]:
+        return batch.taken(which).each(one, *storage.taken(candidate[:2], which))
+
+    wanted = (candidate.code == Code.UNVERIFIED) & (jnp.arange(len(candidate.code)) < batch.size)
+    code, *searched = storage.where_wanted(block, (candidate.code, *verdict[1:]), wanted, lanes)
+    return Verdict(candidate._replace(code=code), *searched)

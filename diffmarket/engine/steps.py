@@ -1,0 +1,86 @@
+"""Finding one market's candidate and verifying it. Neither step is differentiated."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from diffmarket.engine import domain
+from diffmarket.engine.group import Group
+from diffmarket.engine.market import Market
+from diffmarket.engine.records import Candidate
+from diffmarket.engine.result import Deviation
+from diffmarket.engine.status import Code
+from diffmarket.solvers.arrays import namespace
+from diffmarket.solvers.xla import device
+from diffmarket.solvers.xla.compiling import SOON, is_traced, tuned
+
+
+class Verdict(NamedTuple):
+    """A candidate after the deviation search, or without it."""
+
+    candidate: Candidate
+    regret: Array
+    deviation: Deviation | None = None
+    diagnostics: Group = Group()
+
+
+def judge(market: Market, verify: bool) -> Verdict:
+    """Find a candidate and, if asked, challenge it. The steps compile apart, to be shared."""
+    verdict = find(market)
+    return challenge(market, verdict) if verify else verdict
+
+
+def runs_on_host(market: Market, *given: Any) -> bool:
+    """Whether one market is solved in NumPy."""
+    return (
+        not is_traced((market, given)) and market.batching(frozenset()).on_host and device.is_cpu()
+    )
+
+
+def find(market: Market) -> Verdict:
+    if not runs_on_host(market):
+        return _find(market)
+    with np.errstate(all="ignore"):
+        return _find(market, domain.on_host(market).find())
+
+
+@tuned(SOON)
+def _find(market: Market, found: Candidate | None = None) -> Verdict:
+    found = checked(market.find() if found is None else found, domain.first_broken(market))
+    return Verdict(found, jnp.full((), jnp.nan, float))
+
+
+@tuned(SOON)
+def challenge(market: Market, verdict: Verdict) -> Verdict:
+    candidate = verdict.candidate
+    replies = market.challenge(candidate.point)
+    stands = candidate.code == Code.UNVERIFIED
+    regret, deviation = jnp.zeros(()), None
+    if replies is not None and replies.players:
+        worst = jnp.argmax(replies.gain / replies.scale)
+        bid, gain = only(stands, (replies.reply[worst], replies.gain[worst]))
+        regret, deviation = replies.regret, Deviation(replies.players, worst, bid, gain)
+    # A search that gave NaN has shown nothing either way.
+    searched = jnp.select(
+        [regret <= market.tolerance, regret > market.tolerance],
+        [Code.SOLVED, Code.DEVIATION],
+        Code.NOT_CONVERGED,
+    )
+    code = jnp.where(stands, searched, candidate.code).astype(jnp.int8)
+    diagnostics = Group() if replies is None else only(stands, replies.diagnostics)
+    return Verdict(candidate._replace(code=code), only(stands, regret), deviation, diagnostics)
+
+
+def checked(found: Candidate, broken: Any) -> Candidate:
+    """A candidate in the engine's own types, and `invalid` where a rule is `broken`."""
+    xp = namespace(found, broken)
+    code = xp.where(broken > 0, Code.INVALID, found.code).astype(np.int8)
+    reason = xp.where(broken > 0, broken, found.reason).astype(np.int32)
+    return Candidate(found.point, code, reason, tuple(xp.asarray(x, float) for x in found.detail))
+
+
+def only(keep: Any, tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.where(keep, leaf, jnp.nan).astype(float), tree)

@@ -1,0 +1,166 @@
+"""A cleared auction in the grid's own terms, from NumPy or JAX arrays with lanes.
+
+Everything is computed when it is first asked for, so a sweep pays only for the outputs it wants.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from diffmarket.grid import Network, dispatching
+from diffmarket.grid.topology import apply, matrix
+from diffmarket.markets.network.clearing import Auction
+from diffmarket.solvers.arrays import along, branch, namespace, repeat, spread
+from diffmarket.solvers.implicit import with_derivatives_of
+from diffmarket.solvers.xla.mapping import over_lanes
+
+# A direction of freedom has entries near 1. What it moves by less than this stays put.
+_MOVED = 1e-7
+_ROWS_AT_ONCE = 24
+
+
+class Prices:
+    """The prices that follow from multipliers: by row, or by slot for the `rows` given."""
+
+    def __init__(self, network: Network, multipliers: Any, rows: Any = None) -> None:
+        self.network, self.layout = network, network.layout
+        self._multipliers, self._rows = multipliers, rows
+
+    @cached_property
+    def by_row(self) -> Any:
+        if self._rows is None:
+            return self._multipliers
+        return spread(self._multipliers, self._rows, self.layout.rows)
+
+    @cached_property
+    def by_bus(self) -> Any:
+        """The locational prices, and 0 where there is none."""
+        if self._rows is None:
+            return self.network.prices(self.by_row)
+        return _quickly(
+            _prices_by_held_rows, _prices, self.network, (self._multipliers, self._rows)
+        )
+
+    @cached_property
+    def _energy(self) -> Any:
+        return apply(self.layout.topology.members.T, self.by_row[: self.layout.balances])
+
+    @property
+    def price(self) -> Any:
+        return self.where_priced(self.by_bus)
+
+    @property
+    def price_energy(self) -> Any:
+        return self.where_priced(self._energy)
+
+    @property
+    def price_congestion(self) -> Any:
+        return self.where_priced(self.by_bus - self._energy)
+
+    @property
+    def shadow_price(self) -> Any:
+        return 0.0 - self.by_row[self.layout.first_line :]
+
+    def where_priced(self, values: Any) -> Any:
+        """`values` by bus, and NaN at the buses that no unit reaches."""
+        priced = self.layout.topology.priced
+        if priced.all():
+            return values
+        return namespace(values).where(along(priced, values), values, np.nan)
+
+
+class Quantities:
+    """The outputs and flows that follow from the segments `x`.
+
+    Without an `auction`, `x` is a change, and so is each quantity.
+    """
+
+    def __init__(self, network: Network, x: Any, auction: Auction | None = None) -> None:
+        self.network, self.layout, self.x, self.auction = network, network.layout, x, auction
+
+    @cached_property
+    def by_unit(self) -> Any:
+        summed = dispatching.by_unit if self.auction is None else dispatching.outputs
+        return summed(self.layout, self.x)
+
+    @property
+    def dispatch(self) -> Any:
+        return self.by_unit[: self.layout.generators]
+
+    @property
+    def dc_flow(self) -> Any:
+        return self.by_unit[self.layout.generators :][: len(self.layout.dc_lines)]
+
+    @cached_property
+    def flow(self) -> Any:
+        injection = apply(self.layout.topology.injection, self.x)
+        if self.auction is not None:
+            injection = injection + (dispatching.fixed_injection(self.layout) - self.auction.demand)
+        rows = _quickly(_flows_by_shift_factors, Network.power_flow, self.network, injection)
+        if self.auction is not None and self.layout.shift.any():
+            rows = rows + self.network.power_flow(np.zeros((len(injection), 1)), shifted=True)
+        return dispatching.flows(self.layout, rows, self.by_unit)
+
+    @cached_property
+    def withdrawal(self) -> Any:
+        """Load and shunt less generation, by bus."""
+        assert self.auction is not None
+        return self.auction.demand + self.layout.shunt[:, None] - self.at_buses(self.dispatch)
+
+    def at_buses(self, by_generator: Any) -> Any:
+        layout, count = self.layout, self.layout.generators
+        at = matrix(layout.unit_bus[:count], np.arange(count), 1, len(layout.bus_ids), count)
+        return apply(at, by_generator)
+
+
+def _quickly(fast: Any, plain: Any, network: Network, given: Any) -> Any:
+    """The value of `fast`, which sees all the lanes of a `vmap`, and the derivatives of `plain`."""
+    if namespace(network.entries, given) is np:
+        return fast(network, given)
+    value = over_lanes(fast)(*jax.lax.stop_gradient((network, given)))
+    return with_derivatives_of(lambda moving, _: plain(*moving), value, (network, given), ())
+
+
+def _prices(network: Network, slots: tuple[Any, Any]) -> Any:
+    return network.prices(spread(*slots, network.layout.rows))
+
+
+def _prices_by_held_rows(network: Network, slots: tuple[Any, Any]) -> Any:
+    """Many lanes hold few rows between them, and only those rows' shift factors are needed."""
+    (multipliers, rows), xp, count = slots, namespace(slots), network.layout.rows
+    if rows.shape[1] <= _ROWS_AT_ONCE:
+        return _prices(network, slots)
+    length = {"minlength" if xp is np else "length": count}
+    used = xp.bincount(rows.ravel(), abs(multipliers).ravel(), **length) != 0
+    place, step = xp.cumsum(used) - 1, max(used.sum(), 1) if xp is np else _ROWS_AT_ONCE
+
+    def part(first: Any) -> Any:
+        factors = network.prices(
+            1.0 * (used[:, None] & (place[:, None] == first + np.arange(step)))
+        )
+        slot = xp.clip(place[rows] - first, -1, step) + 1
+        return factors @ spread(multipliers, slot, step + 2)[1:-1]
+
+    def more(state: tuple[Any, Any]) -> tuple[Any, Any]:
+        return state[0] + step, state[1] + part(state[0])
+
+    return repeat(lambda state: state[0] < used.sum(), more, (step, part(0)), xp is not np)[1]
+
+
+def _flows_by_shift_factors(network: Network, injection: Any) -> Any:
+    """In XLA a product with the dense PTDF beats the sparse solve, once there are enough lanes."""
+    (buses, lanes), xp = injection.shape, namespace(injection, network.entries)
+    if xp is np or lanes < buses:
+        return network.power_flow(injection)
+    return branch(
+        injection.any(),
+        lambda: network.shift_factors(xp.eye(buses)) @ injection,
+        lambda: xp.zeros((network.layout.rows, lanes)),
+    )
+
+
+def moves(change: Any) -> Any:
+    """Which entries a direction of freedom changes: those are not unique."""
+    return abs(change) > _MOVED

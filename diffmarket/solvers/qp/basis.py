@@ -1,0 +1,232 @@
+"""The linear algebra of an active set.
+
+The *variables* are the segments and then the value of each working row, so that the constraints
+read `[A, -I] z + offset = 0` and every inequality is a bound. A basis is as many directions for
+the multipliers as there are working rows. Each is either *pinned* to a free variable with a flat
+cost, whose price it alone moves, or *open*: it moves no such price, and only the curvature of the
+other free segments resists it. With linear costs this is the inverse of a simplex basis.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from diffmarket.solvers.arrays import (
+    filled,
+    joined,
+    least,
+    namespace,
+    pick,
+    repeat,
+    spread,
+    until_done,
+)
+from diffmarket.solvers.qp.program import PIVOT, ActiveSet
+
+_MOST_WRITTEN_OUT = 48
+
+
+class SharedRows(NamedTuple):
+    """`[A, -I]` for working rows that are the same in every lane."""
+
+    whole: Any
+
+    @classmethod
+    def of(cls, matrix: Any) -> "SharedRows":
+        return cls(namespace(matrix).hstack([matrix, -np.eye(len(matrix))]))
+
+    def prices(self, dual: Any) -> Any:
+        return self.whole.T @ dual
+
+    def values(self, variables: Any) -> Any:
+        return self.whole @ variables
+
+    def column(self, variable: Any) -> Any:
+        return self.whole[:, variable]
+
+
+class OwnRows(NamedTuple):
+    """The same where each lane has its own `rows` of the matrix."""
+
+    matrix: Any
+    rows: Any
+
+    def prices(self, dual: Any) -> Any:
+        return joined(self.matrix.T @ spread(dual, self.rows, len(self.matrix)), -dual)
+
+    def values(self, variables: Any) -> Any:
+        segments = self.matrix.shape[1]
+        return pick(self.matrix @ variables[:segments], self.rows) - variables[segments:]
+
+    def column(self, segment: Any) -> Any:
+        return self.matrix[self.rows, segment]
+
+
+Rows = SharedRows | OwnRows
+
+
+class Basis(NamedTuple):
+    #: Directions × working rows × lanes.
+    directions: Any
+    #: The variable that each direction is pinned to, unless it is open.
+    pinned: Any
+    is_open: Any
+
+    @classmethod
+    def of(cls, rows: Rows, segments: int, held: Any, marginal: Any) -> "Basis":
+        """The basis with the rows `held` on bounds, and the `marginal` segments pinned."""
+        xp, size = namespace(rows, held, marginal), len(held)
+        slots = np.arange(len(marginal))[:, None]
+        first = cls(-np.eye(size)[..., None], segments + np.arange(size)[:, None], held)
+        lanes = max(held.shape[-1], marginal.shape[-1])
+
+        def pin_next(state: tuple[Basis, Any]) -> tuple[Basis, Any]:
+            basis, left = state
+            slot = least(xp.where(left, 0.0, 1.0))[0]
+            segment, wanted = xp.maximum(pick(marginal, slot), 0), pick(left, slot)
+            return basis.pin(rows.column(segment), segment, wanted)[0], left & (slots != slot)
+
+        state = filled((first, marginal >= 0), lanes, xp)
+        return repeat(lambda s: s[1].any(), pin_next, state, xp is jnp)[0]
+
+    def pin(
+        self, column: Any, variable: Any, wanted: Any, among: Any = None
+    ) -> tuple["Basis", Any]:
+        """Pin the open direction that moves a variable's price most, and say if there was one.
+
+        `among` lets other directions be taken, where no open one will do.
+        """
+        xp, effects = namespace(self, column), times(self.directions, column)
+        strength = abs(effects)
+        usable = strength > 1e-3 * PIVOT * strength.max(axis=0)
+        merit = xp.where(self.is_open & usable, -strength, 0.0)
+        if among is not None:
+            merit = xp.where(merit.any(axis=0), merit, xp.where(among & usable, -strength, 0.0))
+        chosen, best = least(merit)
+        wanted = wanted & (best < 0)
+        own = (np.arange(len(effects))[:, None] == chosen) & wanted
+        pivot = xp.where(wanted, pick(effects, chosen), np.inf)
+        change = ((effects - own) / pivot)[:, None] * direction_of(self.directions, chosen)
+        pinned = xp.where(own, variable, self.pinned)
+        return Basis(self.directions - change, pinned, self.is_open & ~own), wanted
+
+    def conjugated(self, rows: Rows, response: Any, wanted: Any = True) -> tuple[Any, Any]:
+        """The directions made conjugate to each open one, and the curvature along the open ones.
+
+        `response` is each variable's change per unit of price. A curvature of 0 marks a ray.
+        """
+        xp, slots = namespace(self, response), np.arange(len(self.pinned))[:, None]
+
+        def next_open(response: Any, state: tuple[Any, ...]) -> tuple[Any, ...]:
+            directions, curvature, left, rank = state
+            slot = least(xp.where(left, 0.0, 1.0))[0]
+            own, direction = left & (slots == slot), direction_of(directions, slot)
+            rates = rows.prices(direction)
+            moves = response * rates * (abs(rates) > PIVOT * abs(direction).max(axis=0))
+            effects = times(directions, rows.values(moves))
+            # Each segment that responds can resist only one direction, whatever rounding says.
+            bend = xp.where(own.any(axis=0) & (rank > 0), (moves * rates).sum(axis=0), 0.0)
+            share = xp.where(own, 0.0, effects) / xp.where(bend > 0, bend, np.inf)
+            directions = directions - share[:, None] * direction
+            return directions, xp.where(own, bend, curvature), left & ~own, rank - (bend > 0)
+
+        left = self.is_open & wanted
+        if xp is np and not left.any():
+            return self.directions, np.zeros(left.shape)
+        rank = xp.broadcast_to(xp.where(response > 0, 1.0, 0.0).sum(axis=0), left.shape[1:])
+        state = filled((self.directions, xp.zeros(left.shape), left, rank), len(rank), xp)
+        return until_done(lambda state: state[2].any(axis=0), next_open, response, state)[:2]
+
+    def only_open(self) -> "Basis":
+        """In NumPy, as few directions as hold all the open ones."""
+        if not isinstance(self.directions, np.ndarray):
+            return self
+        if (count := self.is_open.sum(axis=0).max()) <= 1:
+            slot = self.is_open.argmax(axis=0)
+            return Basis(
+                direction_of(self.directions, slot)[None], slot[None], self.is_open.any(0)[None]
+            )
+        order = np.argsort(~self.is_open, axis=0, kind="stable")[:count]
+        directions = self.directions[order, :, np.arange(order.shape[1])].swapaxes(1, 2).copy()
+        return Basis(directions, order, pick(self.is_open, order))
+
+
+class KktSystem(NamedTuple):
+    """The optimality conditions of an active set, factorised."""
+
+    rows: Rows
+    basis: Basis
+    #: By variable, and None where it is known that all costs are flat.
+    response: Any
+    curvature: Any
+
+    @classmethod
+    def on_basis(cls, rows: Rows, basis: Basis, response: Any) -> "KktSystem":
+        if response is None:
+            return cls(rows, basis, None, None)
+        directions, curvature = basis.conjugated(rows, response)
+        return cls(rows, basis._replace(directions=directions), response, curvature)
+
+    @classmethod
+    def of(cls, matrix: Any, quadratic: Any, active: ActiveSet) -> "KktSystem":
+        """The working rows are the slots of `active`."""
+        xp, (segments, lanes) = namespace(matrix, active), active.side.shape
+        rows = OwnRows(matrix, active.rows)
+        basis = Basis.of(rows, segments, active.row_side != 0, active.marginal)
+        responds = (active.side == 0) & (quadratic > 0)
+        response = xp.where(responds, 0.5 / xp.where(responds, quadratic, 1.0), 0.0)
+        response = joined(response, xp.zeros((len(active.rows), lanes)))
+        pinned = spread(1.0 * ~basis.is_open, basis.pinned, len(response)) > 0
+        return cls.on_basis(rows, basis, xp.where(pinned, 0.0, response))
+
+    def step(self, excess: Any, shortage: Any) -> tuple[Any, Any]:
+        """The changes in the free variables and in the multipliers that remove two residuals.
+
+        `excess` is each variable's price less its marginal cost, and `shortage` is what each
+        working row lacks.
+        """
+        xp, (directions, pinned, is_open) = namespace(self.basis, excess), self.basis
+        weights = xp.where(is_open, 0.0, -pick(excess, pinned))
+        if self.response is None:
+            change, dual = 0.0, combined(directions, weights)
+        else:
+            gradient = times(directions, shortage - self.rows.values(self.response * excess))
+            weights += gradient / xp.where(self.curvature > 0, self.curvature, np.inf)
+            dual = combined(directions, weights)
+            change = self.response * (excess + self.rows.prices(dual))
+            shortage = shortage - self.rows.values(change)
+        moves = xp.where(is_open, 0.0, times(directions, shortage))
+        return change + spread(moves, pinned, len(excess)), dual
+
+    def solve(self, excess: Any, shortage: Any) -> tuple[Any, Any]:
+        """`step` for the segments alone."""
+        change, dual = self.step(joined(excess, np.zeros(len(shortage))), shortage)
+        return change[: len(excess)], dual
+
+
+def times(directions: Any, column: Any) -> Any:
+    """The product of each direction with a column, lane by lane."""
+    if namespace(directions, column) is np:
+        return np.einsum("ij...,j...->i...", directions, column)
+    if directions.shape[-1] == 1 or len(column) > _MOST_WRITTEN_OUT:
+        return (directions * column).sum(axis=1)
+    # Written out, the sum fuses with its terms, and takes a third of the time on a CPU.
+    return sum(directions[:, j] * column[j] for j in range(len(column)))
+
+
+def combined(directions: Any, weights: Any) -> Any:
+    """The weighted sum of the directions, lane by lane."""
+    return times(directions.swapaxes(0, 1), weights)
+
+
+def lengths_of(directions: Any) -> Any:
+    if isinstance(directions, np.ndarray):
+        return np.sqrt(np.einsum("ijl,ijl->il", directions, directions))
+    return jnp.sqrt((directions**2).sum(axis=1))
+
+
+def direction_of(directions: Any, which: Any) -> Any:
+    if isinstance(directions, np.ndarray):
+        return directions[which, :, np.arange(directions.shape[-1])].T.copy()
+    return jnp.take_along_axis(directions, which[None, None], 0, mode="promise_in_bounds")[0]

@@ -1,0 +1,284 @@
+"""A dual active-set method with long steps, on a program's working rows.
+
+The multipliers climb the dual function, which is concave and piecewise quadratic. A step follows
+Newton's direction among the open ones, and if there is none, first opens that of a variable
+beyond its bound. It ends at the top along that line, past any number of segments that start or
+stop on the way. With linear costs this is the dual simplex method with bound flipping.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from diffmarket.solvers.arrays import (
+    branch,
+    filled,
+    in_lanes,
+    joined,
+    least,
+    namespace,
+    pick,
+    put,
+    repeat,
+    spread,
+    until_done,
+)
+from diffmarket.solvers.qp.basis import Basis, SharedRows, combined, lengths_of, times
+from diffmarket.solvers.qp.line_search import line_search
+from diffmarket.solvers.qp.program import FEASIBLE, ActiveSet, Outcome, Program, on_side
+
+# Shares of the prices: what is added to a flat cost, and what counts as the same ratio.
+_NUDGE, _TIE = 1e-11, 1e-13
+# Where a segment has no bound, the search gives it one this many times the largest quantity.
+_FAR = 1e6
+# Shares of the quantities: rounding in a variable, and in an equality or a gradient.
+_ROUNDING, _SETTLED = 1e-14, 1e-12
+
+
+class Scales(NamedTuple):
+    """What a program's perturbation takes from the whole, of which it may be only a part: the size
+    of the quantities, and a fixed weight from 0.1 to 1 for each segment and each row."""
+
+    size: Any
+    segments: Any
+    rows: Any
+
+
+class Start(NamedTuple):
+    """Active sets on the working rows, and the one for each lane if they are not one a lane."""
+
+    active: ActiveSet
+    choice: Any = None
+
+
+class Perturbed(NamedTuple):
+    """The program that is searched, by variable. `slope` and `response` are None if all is flat.
+
+    Flat costs are nudged and bounds are widened, each by its own tiny amount. Nothing ties then,
+    so no active set comes twice, and every start leads to the same x and the same multipliers.
+    """
+
+    linear: Any
+    #: The slope of the marginal cost, and its inverse; both 0 where it is flat.
+    slope: Any
+    response: Any
+    lower: Any
+    upper: Any
+    offset: Any
+    size: Any
+    price: Any
+
+    @classmethod
+    def of(cls, program: Program, scales: Scales) -> "Perturbed":
+        xp, (linear, quadratic, lower, upper) = namespace(program), program[:4]
+        (size, weights, row_weights), zero = scales, np.zeros(len(program.offset))
+        flat, price = program.is_flat(size), abs(linear).mean(axis=0)
+        price = xp.where(price > 0, price, quadratic.mean(axis=0) * size)
+        price = xp.where(price > 0, price, 1.0)
+        # A segment that could rest anywhere rests at its bound nearer to zero.
+        nudge = xp.where(abs(upper) < abs(lower), -_NUDGE, _NUDGE) * weights * flat
+        linear = joined(linear + nudge * (abs(linear) + price), zero)
+        slope = response = None
+        if xp is jnp or not flat.all():
+            slope = joined(xp.where(flat, 0.0, 2 * quadratic), zero)
+            response = 1 / xp.where(slope > 0, slope, np.inf)
+
+        if xp is jnp or np.isinf(lower).any() or np.isinf(upper).any():
+            ends = abs(joined(lower, upper))
+            far = _FAR * (xp.where(ends < np.inf, ends, 0.0).max(axis=0) + size)
+            lower, upper = xp.maximum(lower, -far), xp.minimum(upper, far)
+        lower, upper = joined(lower, program.row_lower), joined(upper, program.row_upper)
+        # All segments together give less than one row, so a row binds only if it must.
+        room = (lower < upper) * joined(0.5 * weights[::-1] / len(weights), 0.5 + row_weights / 2)
+        room = room * (FEASIBLE * size)
+        return cls(linear, slope, response, lower - room, upper + room, program.offset, size, price)
+
+
+class State(NamedTuple):
+    """By variable: the value (0 if it is pinned), the price less the marginal cost, the side."""
+
+    value: Any
+    excess: Any
+    side: Any
+    basis: Basis
+    #: The dual function's gradient in the multipliers; for an infeasible lane, its ray.
+    gradient: Any
+    outcome: Any
+    steps: Any
+
+
+def run(rows: SharedRows, problem: Perturbed, start: Start, wanted: Any) -> State:
+    """Step the `wanted` lanes to an outcome. One that takes long is left running, to be started
+    again from its active set, so that rounding does not build up in the basis."""
+    xp, most = namespace(problem), 40 + 3 * len(problem.offset)
+    (active, choice), per_lane = start, (x.shape[-1] > 1 for x in problem[:5] if x is not None)
+    early = choice is not None and not any(per_lane)
+    basis, excess = _dual_feasible(rows, problem, active, None if early else choice)
+    loose = spread(1.0 * ~basis.is_open, basis.pinned, len(excess)) > 0
+    side = xp.where(loose, 0.0, xp.where(excess > 0, 1.0, -1.0))
+    value = on_side(side, problem.lower, problem.upper, 0.0)
+    if problem.slope is not None:
+        value = xp.where(problem.slope > 0, 0.0, value)
+        value, excess, side = _responded(problem, value, excess, side)
+    first = (
+        in_lanes((value, excess, side, basis), choice) if early else (value, excess, side, basis)
+    )
+    value, excess, side, basis = filled(first, len(wanted), xp, copy=False)
+    outcome = xp.where(wanted, Outcome.RUNNING, Outcome.UNPROVED).astype(np.int8)
+    state = State(
+        value,
+        excess,
+        side,
+        basis,
+        xp.zeros(basis.pinned.shape),
+        outcome,
+        xp.zeros(len(wanted), int),
+    )
+
+    def advance(problem: Perturbed, state: State) -> State:
+        moved = branch(state.steps[0] > 0, lambda: _step(rows, problem, state), lambda: state)
+        return _examined(rows, problem, moved)._replace(steps=state.steps + 1)
+
+    return until_done(
+        lambda s: (s.outcome == Outcome.RUNNING) & (s.steps < most), advance, problem, state
+    )
+
+
+def _dual_feasible(
+    rows: SharedRows, problem: Perturbed, start: ActiveSet, choice: Any
+) -> tuple[Basis, Any]:
+    """The start's basis at these costs, less any row whose multiplier takes the wrong sign; and
+    each variable's price less its linear cost there. The slots of `start` are the working rows."""
+    xp, size = namespace(problem), len(start.rows)
+    segments, marginal = len(problem.linear) - size, start.marginal
+    if problem.slope is not None:
+        if choice is not None and problem.slope.shape[-1] > 1:
+            start, marginal, choice = *in_lanes((start, marginal), choice), None
+        marginal = xp.where(pick(problem.slope, marginal) > 0, -1, marginal)
+    basis = Basis.of(rows, segments, start.row_side != 0, marginal)
+    if choice is not None:
+        basis, start = in_lanes((basis, start), choice)
+    lower, upper = problem.lower[segments:], problem.upper[segments:]
+
+    def priced(basis: Basis, dual: Any) -> tuple[Basis, Any, Any]:
+        gap = pick(problem.linear - rows.prices(dual), basis.pinned)
+        dual = dual + combined(basis.directions, xp.where(basis.is_open, 0.0, gap))
+        loose = (
+            spread(1.0 * ~basis.is_open, xp.maximum(basis.pinned - segments + 1, 0), size + 1)[1:]
+            > 0
+        )
+        unbounded = xp.isinf(xp.where(dual < 0, upper, lower))
+        wrong = ~loose & (lower < upper) & ((start.row_side * dual >= 0) | unbounded)
+        return basis, xp.where(loose, 0.0, dual), wrong
+
+    def release(state: tuple[Basis, Any, Any, Any]) -> tuple[Basis, Any, Any, Any]:
+        basis, dual, wrong, count = state
+        row, worst = least(xp.where(wrong, -1 - abs(dual), 0.0))
+        column = rows.column(segments + row)
+        basis = basis.pin(column, segments + row, worst < 0, basis.pinned < segments)[0]
+        return *priced(basis, dual), count + 1
+
+    state = priced(basis, start.dual)
+    state = filled(state, state[2].shape[-1], xp, copy=False)
+    basis, dual, *_ = repeat(lambda s: s[2].any() & (s[3] < size), release, (*state, 0), xp is jnp)
+    return basis, rows.prices(dual) - problem.linear
+
+
+def _examined(rows: SharedRows, problem: Perturbed, state: State) -> State:
+    """The state with its gradient. At the top of the open directions, the pinned variable that is
+    furthest beyond a bound is put on it and its direction opened; without one the lane is done."""
+    xp, (value, _, side, (directions, pinned, is_open), *_) = namespace(problem), state
+    running = state.outcome == Outcome.RUNNING
+    gradient = -(rows.values(value) + problem.offset)
+    # Along a pinned direction the slope is its variable's value.
+    slopes, lengths = times(directions, gradient), lengths_of(directions)
+    size = xp.maximum(problem.size, abs(gradient if problem.slope is None else value).max(axis=0))
+    noise = size * lengths
+    at_top = ~(is_open & (abs(slopes) > _SETTLED * noise)).any(axis=0)
+
+    lower, upper = pick(problem.lower, pinned), pick(problem.upper, pinned)
+    over = xp.maximum(lower - slopes, slopes - upper)
+    beyond = ~is_open & (over > xp.where(lower < upper, _ROUNDING, _SETTLED) * noise)
+    worst, steepest = least(xp.where(beyond, -over / lengths, 0.0))
+    opens = running & at_top & (steepest < 0)
+    variable, wanted = pick(pinned, worst), pick(slopes, worst)
+    bound = xp.where(opens, xp.clip(wanted, pick(lower, worst), pick(upper, worst)), 0.0)
+    value, side = (
+        put(value, variable, bound, opens),
+        put(side, variable, xp.sign(wanted - bound), opens),
+    )
+    is_open = is_open | (opens & (np.arange(len(pinned))[:, None] == worst))
+
+    outcome = xp.where(at_top & ~opens, Outcome.OPTIMAL, Outcome.RUNNING)
+    outcome = xp.where(xp.isfinite(slopes.sum(axis=0)), outcome, Outcome.UNPROVED)
+    return state._replace(
+        value=value,
+        side=side,
+        basis=Basis(directions, pinned, is_open),
+        gradient=xp.where(running, gradient - rows.column(variable) * bound, state.gradient),
+        outcome=xp.where(running, outcome, state.outcome).astype(np.int8),
+    )
+
+
+def _step(rows: SharedRows, problem: Perturbed, state: State) -> State:
+    xp, flat = namespace(problem), problem._replace(slope=None, response=None)
+    # Compiled code, which cannot know beforehand that all costs are flat, asks at each step.
+    value, excess, side, direction, length, stopped_by = branch(
+        problem.slope is not None and (len(state.steps) == 1 or problem.slope.any()),
+        lambda: _climbed(rows, problem, state),
+        lambda: _climbed(rows, flat, state),
+    )
+    variable, endless = xp.maximum(stopped_by, 0), length == np.inf
+    basis, pins = state.basis.pin(rows.column(variable), variable, stopped_by >= 0)
+    value, excess, side = (put(x, variable, 0.0, pins) for x in (value, excess, side))
+    outcome = xp.where(endless, Outcome.INFEASIBLE, state.outcome).astype(np.int8)
+    gradient = xp.where(endless, direction, state.gradient)
+    return State(value, excess, side, basis, gradient, outcome, state.steps)
+
+
+def _climbed(rows: SharedRows, problem: Perturbed, state: State) -> tuple[Any, ...]:
+    """The values, excesses and sides at the top of the next line; its direction; and its end."""
+    xp, (value, excess, side, _, gradient, outcome, _) = namespace(problem), state
+    running = outcome == Outcome.RUNNING
+    direction = xp.where(running, _ascent(rows, problem, state), 0.0)
+    rates = rows.prices(direction)
+    slope = xp.where(running, (direction * gradient).sum(axis=0), 0.0)
+    tie = _TIE * xp.maximum(problem.price, abs(excess[-len(gradient) :]).max(axis=0))
+    length, stopped_by, value, side = line_search(
+        problem[1:5], (value, excess, side), rates, slope, tie
+    )
+    excess = excess + xp.where(length == np.inf, 0.0, length) * rates
+    if problem.slope is not None:
+        value, excess, side = _responded(problem, value, excess, side)
+    return value, excess, side, direction, length, stopped_by
+
+
+def _ascent(rows: SharedRows, problem: Perturbed, state: State) -> Any:
+    """Newton's direction, or the steepest ray if the gradient leans on one. Its largest is 1."""
+    xp, basis = namespace(problem), state.basis.only_open()
+    directions, curvature = basis.directions, xp.zeros(basis.pinned.shape)
+    if problem.slope is not None:
+        # Along a single open direction the line search is all that is needed.
+        several = (state.outcome == Outcome.RUNNING) & (basis.is_open.sum(axis=0) > 1)
+        response = xp.where(state.side == 0, problem.response, 0.0)
+        directions, curvature = basis.conjugated(rows, response, several)
+    weights = xp.where(basis.is_open, times(directions, state.gradient), 0.0)
+    if xp is jnp or curvature.any():
+        leaning = xp.where(curvature > 0, 0.0, abs(weights) / lengths_of(directions))
+        ray, most = least(-leaning)
+        newton = weights / xp.where(curvature > 0, curvature, np.inf)
+        is_ray = (-most > 0.1 * _SETTLED * problem.size) | ~newton.any(axis=0)
+        weights = xp.where(is_ray, weights * (np.arange(len(weights))[:, None] == ray), newton)
+    direction = combined(directions, weights)
+    return direction / xp.maximum(abs(direction).max(axis=0), 1e-300)
+
+
+def _responded(problem: Perturbed, value: Any, excess: Any, side: Any) -> tuple[Any, Any, Any]:
+    """Each curved segment moved to where its excess is zero, or else to a bound."""
+    xp, curved = namespace(value), problem.slope > 0
+    wanted = value + excess * problem.response
+    moved = xp.where(curved, xp.minimum(xp.maximum(wanted, problem.lower), problem.upper), value)
+    beyond = wanted - moved
+    excess = xp.where(curved, beyond * problem.slope, excess)
+    return moved, excess, xp.where(curved, xp.sign(beyond), side)

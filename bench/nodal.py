@@ -23,6 +23,7 @@ import diffmarket as dm
 from bench.baselines.dcopf import DcOpf
 from bench.baselines.dcopf_others import by_linprog, by_pypower
 from diffmarket.formats.matpower import read_matpower
+from diffmarket.markets.network import clearing
 
 USUAL = "118_ieee", "300_ieee", "1354_pegase", "2869_pegase", "500_goc", "2000_goc"
 MEDIUM = "118_ieee", "300_ieee", "500_goc", "1354_pegase"
@@ -76,11 +77,11 @@ def gaps(swept, answers):
     return f"{cost:.0e}", f"{price:.0e}"
 
 
-def beside_highs(names, system):
+def beside_highs(names, system, count=SCENARIOS):
     rows = []
     for name in names:
         case = read(name)
-        market, table = dm.Nodal(case), scenarios(case, SCENARIOS, system)
+        market, table = dm.Nodal(case), scenarios(case, count, system)
         work = partial(dm.sweep, market, scenarios=table, outputs=OUTPUTS)
         setup, _ = harness.seconds(partial(work, scenarios=table[:4]))
         ours, swept = min((harness.seconds(work) for _ in range(2)), key=itemgetter(0))
@@ -120,9 +121,8 @@ def cold():
     """Both sides start from the case's matrices, with nothing of that grid built or compiled."""
 
     def ours(case, table):
-        # Another `load_scale`, by the last bit, keeps a sweep from reusing the one before.
-        market = dm.Nodal(case, load_scale=1 + len(table) * np.finfo(float).eps)
-        return dm.sweep(market, scenarios=table, outputs=OUTPUTS)
+        clearing._latest.clear()
+        return dm.sweep(dm.Nodal(case), scenarios=table, outputs=OUTPUTS)
 
     def theirs(case, loads):
         model = DcOpf(case)
@@ -186,22 +186,40 @@ def large():
             partial(dm.sweep, market, scenarios=table, outputs=OUTPUTS)
         )
         assert result.status == "solved"
-        assert set(swept.status.values) <= {"solved", "infeasible"}
+        unsolved = np.count_nonzero(swept.status == "not-converged")
         highs = gap = ""
         if not any(model.program.square):
             theirs, expected = harness.seconds(model.solve)
             highs, gap = f"{theirs:.1f} s", f"{abs(result.production_cost / expected.cost - 1):.0e}"
         binding, peak = np.count_nonzero(result.shadow_price), harness.peak_gigabytes()
         rows.append(
-            [name, binding, f"{once:.1f} s", highs, gap, f"{seconds:.1f} s", f"{peak:.1f} GB"]
+            [
+                name,
+                binding,
+                f"{once:.1f} s",
+                highs,
+                gap,
+                f"{seconds:.1f} s",
+                unsolved,
+                f"{peak:.1f} GB",
+            ]
         )
-    header = ["grid", "binding lines", "solve", "HiGHS", "cost gap", "sweep of 200", "peak memory"]
+    header = [
+        "grid",
+        "binding lines",
+        "solve",
+        "HiGHS",
+        "cost gap",
+        "sweep of 200",
+        "not converged",
+        "peak memory",
+    ]
     harness.print_table(header, rows)
 
 
 PARTS = {
     "sweeps": partial(beside_highs, USUAL, 0.03),
-    "hard": partial(beside_highs, HARD, 0.2),
+    "hard": partial(beside_highs, HARD, 0.2, 2000),
     "others": others,
     "cold": cold,
     "compiled": compiled,

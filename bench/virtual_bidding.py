@@ -67,8 +67,8 @@ _model = jax.jit(dm.VirtualBidding._model)
 
 @tuned(SOON)
 def _profit(auctions, probability, bid, regime):
-    found = clearing.clear(auctions.with_positions(bid), regime)[0]
-    return bid @ auctions.payoffs(found.flow.dual) @ probability, found.ok, found.regime
+    found = clearing.clear(auctions.with_positions(bid), regime)
+    return bid @ auctions.payoffs(found.dual) @ probability, found.ok, found.regime
 
 
 def new_england(data, copies=1):

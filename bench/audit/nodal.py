@@ -1,12 +1,16 @@
-"""Random grids against HiGHS: `python -m bench.audit.nodal [GRIDS]`.
+"""Random grids against HiGHS: `python -m bench.audit.nodal [GRIDS] [GRIDS IN JAX]`.
 
-Each grid is cleared at several loads, both one at a time and as a sweep, in units from kW to GW.
-Prices, dispatch and flows must equal HiGHS's unless the result marks them as not unique.
+Each grid is cleared at several loads, in units from kW to GW: one at a time and as a sweep, both in
+NumPy, and for the first few grids, which each compile anew, by `jit(vmap(solve))`. Prices, dispatch
+and flows must equal HiGHS's unless the result marks them as not unique, and where prices are
+marked, every way must still give the same.
 """
 
+import argparse
 import sys
 from collections import Counter
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -14,27 +18,39 @@ import diffmarket as dm
 from bench.baselines.dcopf import DcOpf
 from bench.baselines.random_grids import in_other_units, random_case
 from diffmarket.engine.domain import on_host
-from diffmarket.engine.status import Code
+from diffmarket.engine.status import names_of
 
-SCENARIOS = 8
+#: The loads that every way clears, and those of a batch, which has enough to learn from itself.
+ALONE, IN_A_BATCH = 8, 300
 OUTPUTS = "production_cost", "price", "dispatch", "flow"
 
 
 def one_at_a_time(market, loads):
     """The steps of `solve`, without its last, which compiles for each grid."""
-    for load in loads:
+    for load in loads[:ALONE]:
         single = on_host(market.replace({"buses.load": load}))
         with np.errstate(all="ignore"):
             point, code, _, _ = single.find()
             settlement = single.settle(point)
-        status = "solved" if code == Code.UNVERIFIED else Code(code).name.lower().replace("_", "-")
-        yield status, dict(settlement.outputs), dict(settlement.not_unique)
+            outputs, free = dict(settlement.outputs), dict(settlement.not_unique)
+        yield names_of(code).replace("unverified", "solved"), outputs, free
 
 
-def as_a_sweep(market, ids, loads):
-    swept = dm.sweep(market, scenarios=pd.DataFrame(loads, columns=ids), outputs=OUTPUTS)
-    for i, status in enumerate(swept.status.values):
-        yield status, {name: swept[name].values[i] for name in OUTPUTS}, {}
+def as_a_sweep(market, loads):
+    table = pd.DataFrame(loads, columns=list(market.axes()["bus"].labels))
+    swept = {name: dm.sweep(market, scenarios=table, outputs=[name]) for name in OUTPUTS[1:]}
+    swept["production_cost"] = first = dm.sweep(market, scenarios=table, outputs=OUTPUTS[:1])
+    outputs = {name: own[name].values for name, own in swept.items()}
+    kinks = {name: own.kink.values for name, own in swept.items()}
+    for i, status in enumerate(first.status.values):
+        yield status, *({name: x[i] for name, x in part.items()} for part in (outputs, kinks))
+
+
+def compiled(market, loads):
+    batch = jax.jit(jax.vmap(lambda load: dm.solve(market.replace({"buses.load": load}))))(loads)
+    for i in range(len(loads)):
+        result = batch[i]
+        yield str(result.status), result.outputs, result._not_unique
 
 
 def verdict(expected, status, outputs, free, quantity, price):
@@ -50,38 +66,51 @@ def verdict(expected, status, outputs, free, quantity, price):
         return "WRONG: cost"
     for name, unit in ("price", price), ("dispatch", quantity), ("flow", quantity):
         theirs = getattr(expected, name)
-        gap = np.nan_to_num(np.abs(outputs[name] / unit - theirs)).max(initial=0)
+        gap = np.nan_to_num(np.abs(outputs[name] / unit - theirs))
         tolerance = (1e-6 if name == "price" else 1e-4) * max(np.nanmax(np.abs([1, *theirs])), 1)
-        if not free[name] and gap > tolerance:
+        if (~free[name] & (gap > tolerance)).any():
             return f"WRONG: {name}"
     return status
 
 
-def audit(seeds):
+def audit(seeds, in_jax=()):
     counts = Counter()
     for seed in seeds:
         rng = np.random.default_rng(seed)
         buses = int(rng.choice([2, 3, 5, 10, 20, 40, 80]))
         case = random_case(rng, buses, congestion=rng.choice([0.3, 1.0, 1.5]))
         quantity, price = rng.choice([1e-3, 1.0, 1.0, 1e3]), rng.choice([1e-3, 1.0, 1.0, 1e3])
-        loads = case["bus"][:, 2] * rng.uniform(0.6, 1.2, (SCENARIOS, 1))
+        loads = case["bus"][:, 2] * rng.uniform(0.6, 1.2, (IN_A_BATCH, 1))
         loads *= rng.uniform(0.8, 1.2, loads.shape)
-        loads[:2] = case["bus"][:, 2], 0.5 * case["bus"][:, 2]
+        # Round loads end exactly on the round limits.
+        loads[:2], loads[2::3] = [[1], [0.5]] * case["bus"][:, 2], loads[2::3].round(-1)
         market, oracle = dm.Nodal(in_other_units(case, quantity, price)), DcOpf(case)
-        alone = one_at_a_time(market, quantity * loads)
-        swept = as_a_sweep(market, case["bus"][:, 0].astype(int), quantity * loads)
-        for row, (load, single, batched) in enumerate(zip(loads, alone, swept, strict=True)):
-            expected = oracle.solve(load)
-            for way, (status, outputs, _) in ("solve", single), ("sweep", batched):
-                told = verdict(expected, status, outputs, single[2], quantity, price)
+        expected, alone = [oracle.solve(load) for load in loads], []
+        ways = {"solve": one_at_a_time, "sweep": as_a_sweep}
+        ways |= {"vmap": compiled} if seed in in_jax else {}
+        for way, clear in ways.items():
+            for row, (status, outputs, free) in enumerate(clear(market, quantity * loads)):
+                told = verdict(expected[row], status, outputs, free, quantity, price)
+                alone += [outputs["price"]] * (way == "solve")
+                if told == "solved" and row < ALONE:
+                    gap = np.nan_to_num(abs(outputs["price"] - alone[row])).max() / price
+                    told = (
+                        told
+                        if gap < 1e-6 * np.nanmax(abs(alone[row] / price) + 1)
+                        else "another price"
+                    )
                 counts[way, told] += 1
-                if told.startswith(("WRONG", "not")):
+                if told.startswith(("WRONG", "not", "another")):
                     print(f"seed {seed}, row {row}, {way}: {told}", flush=True)
     return counts
 
 
 if __name__ == "__main__":
-    found = audit(range(int(sys.argv[1]) if len(sys.argv) > 1 else 250))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("grids", type=int, nargs="?", default=250)
+    parser.add_argument("in_jax", type=int, nargs="?", default=25)
+    options = parser.parse_args()
+    found = audit(range(options.grids), range(options.in_jax))
     for (way, told), count in sorted(found.items()):
         print(f"{way}: {told}: {count}")
-    sys.exit(any("WRONG" in told for _, told in found))
+    sys.exit(any("WRONG" in told or told == "another price" for _, told in found))

@@ -151,6 +151,13 @@ def spread(values: Any, index: Any, count: int) -> Any:
     return np.bincount(cells.ravel(), values.ravel(), count * lanes).reshape(count, lanes)
 
 
+def tally(values: Any, index: Any, count: int) -> Any:
+    """Like `spread`, but summed over the lanes too."""
+    xp = namespace(values, index)
+    length = {"minlength" if xp is np else "length": count}
+    return xp.bincount(index.ravel(), values.ravel(), **length)
+
+
 def least(values: Any) -> tuple[Any, Any]:
     """The position and value of each lane's least entry: the first, if several tie."""
     if isinstance(values, np.ndarray) or values.size <= _SHORT:

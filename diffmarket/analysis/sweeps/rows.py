@@ -51,7 +51,7 @@ def solve_rows(market: Market, columns: Columns, size: int, request: Request, ro
     storage = _storage(market, batching, request, wrt)
 
     def batch_of(span: slice) -> Batch:
-        values = ((slot, _points_last(own[span])) for slot, own in columns.items())
+        values = ((slot, np.moveaxis(own[span], 0, -1)) for slot, own in columns.items())
         count = span.stop - span.start
         return Batch(market, leaves_with(market, values, (count,)), count)
 
@@ -157,10 +157,6 @@ def chunk_size(batching: Batching) -> int:
 
 def _trimmed(tree: PyTree, storage: Storage, size: int) -> PyTree:
     return jax.tree.map(lambda x: x[..., :size], storage.points_last(domain.on_host(tree)))
-
-
-def _points_last(values: np.ndarray) -> np.ndarray:
-    return values if values.ndim == 1 else np.moveaxis(values, 0, -1)
 
 
 def _spans(size: int, length: int) -> list[slice]:

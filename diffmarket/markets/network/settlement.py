@@ -12,7 +12,7 @@ import numpy as np
 from diffmarket.grid import Network, dispatching
 from diffmarket.grid.topology import apply, matrix
 from diffmarket.markets.network.clearing import Auction
-from diffmarket.solvers.arrays import along, branch, namespace, repeat, spread
+from diffmarket.solvers.arrays import along, branch, namespace, repeat, spread, tally
 from diffmarket.solvers.implicit import with_derivatives_of
 from diffmarket.solvers.xla.mapping import over_lanes
 
@@ -132,8 +132,7 @@ def _prices_by_held_rows(network: Network, slots: tuple[Any, Any]) -> Any:
     (multipliers, rows), xp, count = slots, namespace(slots), network.layout.rows
     if rows.shape[1] <= _ROWS_AT_ONCE:
         return _prices(network, slots)
-    length = {"minlength" if xp is np else "length": count}
-    used = xp.bincount(rows.ravel(), abs(multipliers).ravel(), **length) != 0
+    used = tally(abs(multipliers), rows, count) != 0
     place, step = xp.cumsum(used) - 1, max(used.sum(), 1) if xp is np else _ROWS_AT_ONCE
 
     def part(first: Any) -> Any:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from diffmarket.solvers.arrays import either, in_lanes, namespace, repeat, with_lanes
+from diffmarket.solvers.arrays import either, in_lanes, namespace, repeat, tally, with_lanes
 from diffmarket.solvers.qp.certificates import is_infeasible
 from diffmarket.solvers.qp.program import FEASIBLE, ActiveSet, Outcome, Program, Solution, generic
 from diffmarket.solvers.qp.screening import Inputs, overload
@@ -216,8 +216,7 @@ def _solved(
 def _held(active: ActiveSet, lanes: Any, rows: int, base: float) -> Any:
     """The merit of the rows that `lanes` hold: from `base` up, by the share of lanes that do."""
     xp, holds = namespace(active, lanes), 1.0 * ((active.row_side != 0) & lanes)
-    length = {"length" if xp is jnp else "minlength": rows}
-    count = xp.bincount(active.rows.ravel(), holds.ravel(), **length)
+    count = tally(holds, active.rows, rows)
     return xp.where(count > 0, base + 0.9 * count / len(lanes), 0.0)
 
 

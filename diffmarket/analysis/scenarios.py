@@ -1,19 +1,17 @@
 """Scenario tables: a column a parameter and a row a scenario, from a file or from memory."""
 
-import os
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from diffmarket.engine import domain
-from diffmarket.engine.inputs import require_representable
 from diffmarket.engine.market import Market
 from diffmarket.engine.parameters import Resolver
 from diffmarket.errors import InputError
 from diffmarket.formats.cells import is_number
-from diffmarket.formats.tables import Table, read_table
+from diffmarket.formats.frames import open_table
+from diffmarket.formats.tables import Table
 
 SCENARIO = "scenario"
 
@@ -25,74 +23,6 @@ class Scenarios(NamedTuple):
     labels: np.ndarray
 
 
-class MemoryTable:
-    """A DataFrame, Dataset, Arrow table or mapping of columns, read like a table file."""
-
-    path = "the table"
-
-    def __init__(self, source: Any) -> None:
-        source = source.to_pandas() if hasattr(source, "to_pandas") else source
-        if not isinstance(source, Mapping | pd.DataFrame):
-            raise InputError(
-                f"a table is a path, a DataFrame or a map of columns, not {type(source).__name__}"
-            )
-        self.index = getattr(source, "index", None)
-        self._cells: dict[str, np.ndarray] = {}
-        if isinstance(source, pd.DataFrame) and (source.dtypes == np.float64).all():
-            pairs: Any = zip(source.columns, source.to_numpy().T, strict=True)
-        else:
-            pairs = source.items()
-        for key, column in pairs:
-            name = str(key).strip()
-            if name in self._cells:
-                raise InputError(f"the table has the column {name!r} twice")
-            self._cells[name] = as_column(name, column)
-        self.columns = list(self._cells)
-        lengths = {name: len(cells) for name, cells in self._cells.items()}
-        self._rows = max(lengths.values(), default=0)
-        for name, length in lengths.items():
-            if length != self._rows:
-                raise InputError(f"column {name!r} has {length} rows, but another has {self._rows}")
-
-    def __len__(self) -> int:
-        return self._rows
-
-    def numbers(self, column: str) -> np.ndarray:
-        return as_numbers(f"column {column!r}", self._cells[column])
-
-    def texts(self, column: str) -> list[Any]:
-        return self._cells[column].tolist()
-
-
-def as_column(name: str, values: Any) -> np.ndarray:
-    """A list of values as an array that keeps numbers apart from words and truth values."""
-    mixed = isinstance(values, list | tuple) and any(isinstance(x, str | bool) for x in values)
-    try:
-        column = np.asarray(values, object if mixed else None)
-    except ValueError:
-        raise InputError(f"the values of {name} differ in length") from None
-    if not column.ndim:
-        raise InputError(f"{name} needs a list of values, not {values!r}")
-    return column
-
-
-def as_numbers(name: str, column: np.ndarray) -> np.ndarray:
-    if column.dtype.kind not in "iuf":
-        for index, cell in np.ndenumerate(column.astype(object)):
-            if isinstance(cell, bool) or not isinstance(cell, int | float | np.number):
-                raise InputError(f"{name}, row {index[0] + 1}: {cell!r} is not a number")
-            require_representable(name, cell)
-    return column.astype(float, copy=False)
-
-
-def open_table(source: Any) -> Any:
-    """A table with `path`, `columns`, `len`, `numbers` and `texts`, from a path or from memory."""
-    table = read_table(source) if isinstance(source, str | os.PathLike) else MemoryTable(source)
-    if not table.columns or not len(table):
-        raise InputError(f"{table.path} has no rows")
-    return table
-
-
 def read_scenarios(market: Market, source: Any, skip: frozenset[str] = frozenset()) -> Scenarios:
     """The parameters in a table, or in one from `open_table`, leaving out the columns in `skip`.
 
@@ -100,7 +30,7 @@ def read_scenarios(market: Market, source: Any, skip: frozenset[str] = frozenset
     """
     if isinstance(source, Scenarios):
         return source
-    table = source if hasattr(source, "numbers") else open_table(source)
+    table = open_table(source)
     resolver = Resolver(market)
     index = getattr(table, "index", None)
     labels = np.arange(len(table)) if index is None or index.nlevels > 1 else index.to_numpy()

@@ -4,7 +4,7 @@ import re
 from datetime import date
 from functools import lru_cache
 from math import nan
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -74,6 +74,12 @@ def read_stamps(
         return Stamps(clock, None)
     refuse(np.isnan(offsets), "has no offset from UTC, though other rows have one")
     return Stamps(clock, offsets.astype(np.int64)[codes])
+
+
+def read_times(table: Any, column: str) -> np.ndarray:
+    """A column of any table as dates: in UTC where the cells give an offset, else as written."""
+    clock, offset = read_stamps(table, column)
+    return (clock if offset is None else clock - offset).astype("datetime64[s]")
 
 
 def zone_offset(name: str) -> int | None:

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from diffmarket.analysis.jacobians import output_shape
-from diffmarket.analysis.scenarios import SCENARIO, Scenarios, open_table, read_scenarios
+from diffmarket.analysis.scenarios import SCENARIO, Scenarios, read_scenarios
 from diffmarket.analysis.search.responses import Response
 from diffmarket.analysis.search.space import Space
 from diffmarket.engine import inputs
 from diffmarket.engine.market import Market
 from diffmarket.engine.parameters import Resolver, output_entry
 from diffmarket.errors import InputError, listed, unknown
+from diffmarket.formats.frames import open_table
 from diffmarket.formats.tables import header_key
 from diffmarket.io.flat import KINK
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from diffmarket.analysis import labels
-from diffmarket.analysis.scenarios import SCENARIO, as_column, as_numbers, read_scenarios
+from diffmarket.analysis.scenarios import SCENARIO, read_scenarios
 from diffmarket.analysis.sweeps.rows import Request, chunk_size
 from diffmarket.engine import domain
 from diffmarket.engine.blocks import batching_of
@@ -17,6 +17,7 @@ from diffmarket.engine.parameters import Resolver, Slot
 from diffmarket.engine.records import Axis, Quantity
 from diffmarket.engine.solve import prepared
 from diffmarket.errors import InputError, unknown
+from diffmarket.formats.frames import as_column, as_numbers
 from diffmarket.io.flat import KINK
 
 _MOST_VARIANTS = 10_000

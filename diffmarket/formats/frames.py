@@ -1,0 +1,107 @@
+"""Tables in memory, read as table files are."""
+
+import os
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from diffmarket.errors import InputError
+from diffmarket.formats.tables import Table, header_key, read_table
+
+
+class MemoryTable:
+    """A DataFrame, Dataset, Arrow table or mapping of columns, with the methods of a `Table`."""
+
+    def __init__(self, source: Any, name: str = "the table") -> None:
+        source = source.to_pandas() if hasattr(source, "to_pandas") else source
+        if not isinstance(source, Mapping | pd.DataFrame):
+            kind = type(source).__name__
+            raise InputError(f"{name} is a path, a DataFrame or a map of columns, not {kind}")
+        self.path = self.source = name
+        self.index = getattr(source, "index", None)
+        self._cells: dict[str, np.ndarray] = {}
+        if isinstance(source, pd.DataFrame) and (source.dtypes == np.float64).all():
+            pairs: Any = zip(source.columns, source.to_numpy().T, strict=True)
+        else:
+            pairs = source.items()
+        for key, column in pairs:
+            header = str(key).strip()
+            if header in self._cells:
+                raise InputError(f"{name} has the column {header!r} twice")
+            self._cells[header] = as_column(header, column)
+        self.columns = list(self._cells)
+        lengths = {header: len(cells) for header, cells in self._cells.items()}
+        self._rows = max(lengths.values(), default=0)
+        for header, length in lengths.items():
+            if length != self._rows:
+                raise InputError(
+                    f"{name}: column {header!r} has {length} rows, but another has {self._rows}"
+                )
+
+    def __len__(self) -> int:
+        return self._rows
+
+    def find(self, name: str) -> str | None:
+        """The column of that name, ignoring letter case, spaces and underscores."""
+        if name in self._cells:
+            return name
+        return next((x for x in self.columns if header_key(x) == header_key(name)), None)
+
+    def row_number(self, index: int) -> int:
+        return index + 1
+
+    def error(self, index: int, column: str, cause: str) -> InputError:
+        return InputError(f"{self.source}, row {index + 1}, column {column!r}: {cause}")
+
+    def cells(self, column: str) -> np.ndarray:
+        return self._cells[column]
+
+    def numbers(self, column: str, *, finite: bool = False) -> np.ndarray:
+        """A column as floats. Unlike a file, memory may hold NaN unless told otherwise."""
+        values = as_numbers(f"{self.source}, column {column!r}", self._cells[column])
+        for index in np.argwhere(~np.isfinite(values))[:1] if finite else ():
+            raise self.error(index[0], column, f"{values[*index]} is not a finite number")
+        return values
+
+    def texts(self, column: str) -> list[Any]:
+        """A column's cells, whether or not they are text."""
+        return self._cells[column].tolist()
+
+
+AnyTable = Table | MemoryTable
+
+
+def open_table(source: Any, name: str = "the table") -> AnyTable:
+    """A table with at least one row, from a path or from memory, where errors call it `name`."""
+    if isinstance(source, Table | MemoryTable):
+        return source
+    is_path = isinstance(source, str | os.PathLike)
+    table = read_table(source) if is_path else MemoryTable(source, name)
+    if not table.columns or not len(table):
+        raise InputError(f"{table.path} has no rows")
+    return table
+
+
+def as_column(name: str, values: Any) -> np.ndarray:
+    """A list of values as an array that keeps numbers apart from words and truth values."""
+    mixed = isinstance(values, list | tuple) and any(isinstance(x, str | bool) for x in values)
+    try:
+        column = np.asarray(values, object if mixed else None)
+    except ValueError:
+        raise InputError(f"the values of {name} differ in length") from None
+    if not column.ndim:
+        raise InputError(f"{name} needs a list of values, not {values!r}")
+    return column
+
+
+def as_numbers(name: str, column: np.ndarray) -> np.ndarray:
+    if column.dtype.kind not in "iuf":
+        for index, cell in np.ndenumerate(column.astype(object)):
+            if isinstance(cell, bool) or not isinstance(cell, int | float | np.number):
+                raise InputError(f"{name}, row {index[0] + 1}: {cell!r} is not a number")
+            if isinstance(cell, int) and abs(cell) > sys.float_info.max:
+                raise InputError(f"{name} holds a number that is too large")
+    return column.astype(float, copy=False)

@@ -67,6 +67,8 @@ def sweep(
         tell("Add --out FILE.csv to save every point and output.")
     else:
         tell(f"wrote {out}")
+    for note in results.attrs.get("notes", "").splitlines():
+        tell(f"Note: {note}")
     counts = count_statuses(results)
     listed = ", ".join(f"{counts[name]:,} {name}" for name in NAMES if counts[name])
     print(f"{counts.total():,} points: {listed}")

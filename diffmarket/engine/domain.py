@@ -42,8 +42,14 @@ def all_rules(market: Described) -> Iterator[Rule]:
 
 def check(market: Described) -> None:
     """Raise InputError for the first rule that concrete numbers break."""
+    for _, _, cause in faults(market):
+        raise InputError(cause)
+
+
+def faults(market: Described) -> list[tuple[str, tuple[int, ...], str]]:
+    """The address, the entry and a message, for the first rule that concrete numbers break."""
     if not _checking.get():
-        return
+        return []
     market = on_host(market)
     with np.errstate(all="ignore"):
         for address, holds, demand in all_rules(market):
@@ -51,10 +57,12 @@ def check(market: Described) -> None:
                 continue
             book = AddressBook(market)
             _, leaf = book.leaves.get(address, (0, None))
-            if not isinstance(leaf, np.ndarray) or leaf.shape != np.shape(holds):
-                raise InputError(f"{address} must {demand}")
             index = tuple(int(i) for i in np.argwhere(~np.asarray(holds))[0])
-            raise InputError(f"{book.entry(address, index)} must {demand}; it is {leaf[index]:g}")
+            if not isinstance(leaf, np.ndarray) or leaf.shape != np.shape(holds):
+                return [(address, index, f"{address} must {demand}")]
+            cause = f"{book.entry(address, index)} must {demand}; it is {leaf[index]:g}"
+            return [(address, index, cause)]
+    return []
 
 
 def first_broken(market: Described, lanes: bool = False) -> Any:

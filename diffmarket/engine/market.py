@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import inspect
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -93,6 +93,14 @@ class Market(eqx.Module):
         """The full address that a user's name stands for, such as a bus id for that bus's load."""
         return name
 
+    def remarks(self, swept: Collection[parameters.Slot] = ()) -> Mapping[str, Any]:
+        """Notes on the input, which hold whatever the status, as sentences with traced flags.
+
+        A sentence may name a dimension in braces. Its flags then run along that, and it lists the
+        labels of those that are set. `swept` has the slots that a sweep changes.
+        """
+        return {}
+
     # Solving.
 
     def find(self) -> Candidate:
@@ -122,6 +130,10 @@ class Market(eqx.Module):
     def payoff_curves(self, bids: PyTree) -> Sequence[PayoffCurve]:
         """Each player's payoff around its bid, for plots. Not traced."""
         return ()
+
+    def for_sweep(self, swept: Collection[parameters.Slot]) -> Self:
+        """The same market, with any static choice that suits a sweep over these entries."""
+        return self
 
     def batching(self, varying: frozenset[str]) -> Batching:
         """How to solve many markets like this one, which differ in the leaves at `varying`.

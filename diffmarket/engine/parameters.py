@@ -53,10 +53,12 @@ class Resolver:
         return None
 
     def slot(self, name: str) -> Slot:
-        """The slot of a real parameter."""
+        """The slot of a parameter that has derivatives."""
         if not isinstance(name, str):
             raise InputError(f"a parameter is named by a string, not by {name!r}")
         if slot := self.find(name):
+            if self.is_discrete(slot.leaf):
+                raise InputError(f"{name} is 0 or 1, so it has no derivative: sweep it instead")
             return slot
         if name in self.choices():
             raise InputError(f"{name} is not a real number in this market, so it has no derivative")
@@ -96,6 +98,9 @@ class Resolver:
         axes = list(self.book.axes(slot.leaf).items())[len(slot.entry) :]
         return self.unit(slot), dict(axes)
 
+    def is_discrete(self, leaf: str) -> bool:
+        return self.book.described[0].get(leaf, Quantity()).discrete
+
     def unit(self, slot: Slot) -> str:
         return self.book.described[0].get(slot.leaf, Quantity()).unit
 
@@ -105,7 +110,7 @@ class Resolver:
             if first is None or not (first.keyed or first.numbered):
                 hint = f"; address its entries as {leaf}[0]" if first else ""
                 raise InputError(f"{leaf}.{label}: {leaf} has no named entries{hint}")
-            self._labels[leaf] = {str(known): i for i, known in enumerate(first.labels)}
+            self._labels[leaf] = first.positions()
         if label not in self._labels[leaf]:
             raise unknown(f"entry of {leaf}", label, self._labels[leaf])
         return self._labels[leaf][label]
@@ -125,11 +130,10 @@ def output_entry(market: Described, name: str) -> tuple[str, tuple[int, ...]]:
         raise unknown("output", output, outputs)
     own = [axes[dim] for dim in outputs[output].dims]
     if label:
-        named = own and (own[0].keyed or own[0].numbered)
-        labels = [str(known) for known in own[0].labels] if named else []
+        labels = own[0].positions() if own else {}
         if label not in labels:
             raise unknown(f"entry of {output}", label, labels)
-        return output, (labels.index(label),)
+        return output, (labels[label],)
     entry = tuple(int(i) for i in indexed[2].split(",")) if indexed else ()
     return output, _inside(output, entry, tuple(len(axis.labels) for axis in own))
 

@@ -11,17 +11,21 @@ from diffmarket.engine.group import Group
 
 
 class Quantity(NamedTuple):
-    """The unit and dimension names of a parameter or an output, and what an output means."""
+    """The unit and dimension names of a parameter or an output, and what an output means.
+
+    A `discrete` parameter can be swept without compiling again, but has no derivative.
+    """
 
     unit: str = ""
     dims: tuple[str, ...] = ()
     meaning: str = ""
+    discrete: bool = False
 
 
 class Axis(NamedTuple):
     """The labels along a dimension. If `keyed`, `to_dict` gives a map and addresses take them.
 
-    Addresses also take `numbered` labels, although their outputs are lists.
+    If `numbered`, addresses also take rows counted from 1, where no label is spelled so.
     """
 
     labels: tuple[Any, ...]
@@ -32,6 +36,12 @@ class Axis(NamedTuple):
     def of(cls, size: int, names: tuple[Any, ...] | None = None) -> "Axis":
         """Keyed by `names` if there are any, else counted from 0."""
         return cls(tuple(range(size))) if names is None else cls(names, keyed=True)
+
+    def positions(self) -> dict[str, int]:
+        """The entry that each text stands for in an address."""
+        own = {str(label): i for i, label in enumerate(self.labels) if self.keyed}
+        rows = {str(i + 1): i for i in range(len(self.labels)) if self.numbered}
+        return own | {row: i for row, i in rows.items() if row not in own}
 
 
 class Rule(NamedTuple):

@@ -11,6 +11,7 @@ from jaxtyping import Array, PyTree
 
 from diffmarket.engine.group import Group
 from diffmarket.engine.records import Axis, Quantity
+from diffmarket.engine.sentences import sentences, with_labels
 from diffmarket.engine.status import Code, Status
 from diffmarket.errors import InputError
 
@@ -149,7 +150,7 @@ class Result(Outcome):
     @property
     def notes(self) -> tuple[str, ...]:
         """Sentences that qualify the answer."""
-        return tuple(note for note, flag in self._notes.items() if np.any(flag))
+        return sentences(self._notes, dict(self._legend.axes))
 
     @property
     def message(self) -> str:
@@ -166,7 +167,9 @@ class Result(Outcome):
                 f"{float(self.deviation.gain):.6g} by moving its bid to {bid}."
             )
         if reason and not self.status.answered:
-            return self._legend.reasons[reason - 1].format(*map(float, self._detail))
+            return with_labels(
+                self._legend.reasons[reason - 1], self._detail, dict(self._legend.axes)
+            )
         return _SENTENCES[code] or self.evidence
 
     def __getitem__(self, index: Any) -> "Result":

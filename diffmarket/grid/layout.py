@@ -10,8 +10,12 @@ import numpy as np
 from diffmarket.grid.elimination import Elimination
 from diffmarket.grid.topology import Topology
 
-# The slots for binding lines: this many, and one more for every few buses.
-_SLOTS, _BUSES_A_SLOT = 96, 16
+Label = int | str
+
+_BY_LINE = (
+    *("line_start", "line_end", "line_usable", "line_stuck", "line_row"),
+    *("tap", "shift", "angle_min", "angle_max", "tie", "pivoted"),
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -23,34 +27,42 @@ class Layout:
     Layouts with equal contents are equal, and share compiled code.
     """
 
+    #: Whole numbers or text. Rows without names, whose arrays are empty, count from 1.
     bus_ids: np.ndarray
+    line_names: np.ndarray
+    generator_names: np.ndarray
+    dc_line_names: np.ndarray
+
     bus_on: np.ndarray
     #: The angle of each reference bus that the case names, and NaN at the others.
     bus_angle: np.ndarray
-    #: MW drawn whatever the load: shunts, and the fixed losses of DC lines.
+    #: MW drawn whatever the load.
     shunt: np.ndarray
-    fixed_loss: np.ndarray
 
     line_start: np.ndarray
     line_end: np.ndarray
-    line_on: np.ndarray
+    #: Lines that can be in service, and those in a loop without reactance, which must stay so.
+    line_usable: np.ndarray
+    line_stuck: np.ndarray
+    #: The row of the table that a line is, or stands in for.
+    line_row: np.ndarray
     tap: np.ndarray
     shift: np.ndarray
     angle_min: np.ndarray
     angle_max: np.ndarray
-    #: In service without reactance. Those that close a loop of such lines are listed in `loops`.
+    #: Usable lines without reactance. Those that close a loop of such lines are listed in `loops`.
     tie: np.ndarray
     loops: np.ndarray
     #: Lines with zero or negative reactance, whose buses cannot be eliminated without pivoting.
     pivoted: np.ndarray
 
     unit_bus: np.ndarray
-    unit_on: np.ndarray
+    unit_usable: np.ndarray
     link_end: np.ndarray
     link_efficiency: np.ndarray
-    #: Columns: linear cost, quadratic cost, least and most MW.
-    dc_lines: np.ndarray
-    constant_cost: float
+    #: In service, the MW that each link loses and the $/h that each unit costs at any output.
+    fixed_loss: np.ndarray
+    constant_cost: np.ndarray
 
     #: Each segment's unit, its piecewise-linear slope, and the breakpoints on either side of it.
     segment_unit: np.ndarray
@@ -73,29 +85,53 @@ class Layout:
         return len(self.unit_bus) - len(self.link_end)
 
     @property
+    def dc_lines(self) -> int:
+        return len(self.link_end) - len(self.loops)
+
+    @property
+    def lines(self) -> int:
+        """The rows of the table of lines."""
+        return int(self.line_row.max(initial=-1)) + 1
+
+    @property
     def balances(self) -> int:
-        """The number of islands, each with a balance row."""
+        """The number of islands with every usable line in service. Each has a balance row."""
         return len(self.topology.references)
 
     @property
     def first_line(self) -> int:
-        """The program's rows are the balances, the extra reference buses, and then the lines."""
-        return self.balances + len(self.topology.pinned)
+        """The program's rows are the balances, the pairs of reference buses, and then the lines."""
+        return self.balances + len(self.topology.pairs[0])
 
     @property
     def rows(self) -> int:
         return self.first_line + len(self.tap)
 
     @property
-    def capacity(self) -> int:
-        """How many rows may bind at once. No more than one a segment ever need to."""
-        lines = min(int(self.line_on.sum()), _SLOTS + len(self.bus_ids) // _BUSES_A_SLOT)
-        return min(self.first_line + lines, self.first_line + len(self.segment_unit) + 1)
+    def equalities(self) -> int:
+        """The most rows before the lines that hold at once."""
+        return self.balances + len(np.unique(self.topology.pairs[0]))
 
     @cached_property
-    def position(self) -> dict[int, int]:
+    def labels(self) -> dict[str, tuple[Label, ...]]:
+        """What each table calls its rows."""
+        tables = {
+            "buses": (self.bus_ids, 0),
+            "lines": (self.line_names, self.lines),
+            "generators": (self.generator_names, self.generators),
+            "dc_lines": (self.dc_line_names, self.dc_lines),
+        }
+        return {k: tuple(x.tolist() or range(1, count + 1)) for k, (x, count) in tables.items()}
+
+    @cached_property
+    def position(self) -> dict[Label, int]:
         """Each bus id's position."""
-        return {int(number): i for i, number in enumerate(self.bus_ids)}
+        return {bus: i for i, bus in enumerate(self.labels["buses"])}
+
+    def with_copies(self, lines: np.ndarray) -> "Layout":
+        """With a copy of each of `lines`, which have reactance, after all the others."""
+        every = np.append(np.arange(len(self.tap)), lines)
+        return dataclasses.replace(self, **{x: getattr(self, x)[every] for x in _BY_LINE})
 
     @cached_property
     def digest(self) -> str:

@@ -17,15 +17,17 @@ class Lines(eqx.Module):
 
     limit: Float[Any, " lines"]
     reactance: Float[Any, " lines"]
+    status: Float[Any, " lines"]
 
 
-class Generators(eqx.Module):
-    """The two cost terms add to a piecewise-linear cost, where a generator has one."""
+class Units(eqx.Module):
+    """Generators, or DC lines. The two cost terms add to a piecewise-linear cost, if any."""
 
-    cost_linear: Float[Any, " generators"]
-    cost_quadratic: Float[Any, " generators"]
-    min: Float[Any, " generators"]
-    max: Float[Any, " generators"]
+    cost_linear: Float[Any, " units"]
+    cost_quadratic: Float[Any, " units"]
+    min: Float[Any, " units"]
+    max: Float[Any, " units"]
+    status: Float[Any, " units"]
 
 
 class Grid(eqx.Module):
@@ -33,5 +35,8 @@ class Grid(eqx.Module):
 
     buses: Buses
     lines: Lines
-    generators: Generators
+    generators: Units
+    dc_lines: Units | None
     layout: Layout = eqx.field(static=True)
+    #: The last three tables as they were read, if a market has changed them since.
+    as_read: Any = None

@@ -12,6 +12,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from diffmarket.grid.elimination import Factors
+from diffmarket.grid.islands import Islands
 from diffmarket.grid.layout import Layout
 from diffmarket.grid.model import Grid
 from diffmarket.grid.topology import apply
@@ -28,13 +29,19 @@ class _HostFactors:
 class Network(eqx.Module):
     """A grid's factorised network. Values have buses or rows on their first axis.
 
-    The rows are each island's net injection, the angle of each extra reference bus, and the flow
-    on each line. A grid of JAX arrays gives a differentiable network, and one of NumPy arrays a
-    network that compiles nothing.
+    The rows are each island's net injection, the angle between each pair of reference buses, and
+    the flow on each line. A grid of JAX arrays gives a differentiable network, and one of NumPy
+    arrays a network that compiles nothing.
+
+    Lanes share the network, so a line that is out in only some of them stays in it, with a
+    *switch*: a phase shift that is free in those lanes, to cancel the line's flow.
     """
 
     layout: Layout = eqx.field(static=True)
-    #: 1 / (reactance × tap), and 0 for a tie or a line that is out of service.
+    switched: tuple[int, ...] = eqx.field(static=True)
+    #: The islands with the switched lines in service.
+    islands: Islands
+    #: 1 / (reactance × tap), and 0 for a tie or a line that is not `connected`.
     susceptance: Any
     #: The values of the symmetric matrix that gives the unknowns.
     entries: Any
@@ -43,21 +50,27 @@ class Network(eqx.Module):
     factors: Factors | _HostFactors
 
     @classmethod
-    def of(cls, grid: Grid) -> "Network":
-        """Any lanes of the grid must share their reactances."""
+    def of(cls, grid: Grid, switched: tuple[int, ...] = ()) -> "Network":
+        """Any lanes of the grid must share their reactances, and the status of unswitched lines."""
         layout, topology, xp = grid.layout, grid.layout.topology, namespace(grid)
-        reactance, ordinary = xp.ravel(grid.lines.reactance) * layout.tap, topology.has_reactance
-        susceptance = xp.where(ordinary, 1 / xp.where(ordinary, reactance, 1.0), 0.0)
-        rows, columns, weights, fixed = topology.entries
-        terms = xp.where(layout.tie, -reactance, susceptance)
-        entries = apply(weights, terms) + fixed
-        mean = xp.where(ordinary, xp.abs(reactance), 0.0).sum() / max(ordinary.sum(), 1)
+        reactance, status = (
+            x if x.ndim == 1 else x[:, 0] for x in (grid.lines.reactance, grid.lines.status)
+        )
+        status = xp.where(np.isin(np.arange(len(status)), switched), 1.0, status)
+        islands = Islands.of(layout, status[:, None])
+        connected = (islands.on | islands.bridges)[:, 0]
+        ordinary, reactance = topology.has_reactance & connected, reactance * layout.tap
+        susceptance = xp.where(ordinary, 1 / xp.where(ordinary & (reactance != 0), reactance, 1), 0)
+        rows, columns, weights = topology.entries
+        terms = xp.where(layout.tie, xp.where(connected, -reactance, -1.0), susceptance)
+        terms = xp.concatenate([terms, 1.0 * connected])
+        entries = apply(weights, terms)
+        mean = xp.where(ordinary, xp.abs(reactance), 0.0).sum() / xp.maximum(ordinary.sum(), 1)
         stiffness = 1 / xp.where(mean > 0, mean, 1.0)
         factors: Factors | _HostFactors
         if xp is jnp:
             plan = layout.elimination
-            stored = apply(plan.gather @ weights, jax.lax.stop_gradient(terms))
-            factors = plan.factor(stored + plan.gather @ fixed)
+            factors = plan.factor(apply(plan.gather @ weights, jax.lax.stop_gradient(terms)))
         elif topology.unknowns:
             square = sparse.csc_array((entries, (rows, columns)), shape=(topology.unknowns,) * 2)
             try:
@@ -66,19 +79,24 @@ class Network(eqx.Module):
                 factors = _HostFactors(lambda sources: np.full(sources.shape, np.nan))
         else:
             factors = _HostFactors(np.asarray)
-        return cls(layout, susceptance, entries, stiffness, factors)
+        return cls(layout, switched, islands, susceptance, entries, stiffness, factors)
 
-    def power_flow(self, injection: Any, shifted: bool = False) -> Any:
+    @property
+    def connected(self) -> Any:
+        """The lines in the matrix, with one lane."""
+        return self.islands.on | self.islands.bridges
+
+    def power_flow(self, injection: Any, shift: Any = None) -> Any:
         """The rows that injections cause. Each island's reference bus takes up what is left over.
 
-        If `shifted`, the flows that phase shifters drive are added, and the map is not linear.
+        A phase `shift`, by line and lane, adds the flows that it drives.
         """
         topology, xp = self.layout.topology, namespace(self.entries, injection)
         sources, driven = xp.asarray(apply(topology.angle.T, injection)), 0.0
-        if shifted and self.layout.shift.any():
-            driven = along(self.susceptance * self.layout.shift, injection)
-            sources += apply(topology.incidence.T, driven)
-            sources += along(topology.tie_flow.T @ self.layout.shift, injection)
+        if shift is not None:
+            driven = self.susceptance[:, None] * shift
+            sources = sources + apply(topology.incidence.T, driven)
+            sources = sources + apply(topology.tie_flow.T, self.connected * shift)
         state = self._solve(sources)
         flow = along(self.susceptance, state) * apply(topology.incidence, state) - driven
         flow += apply(topology.tie_flow, state)
@@ -109,6 +127,18 @@ class Network(eqx.Module):
             span = slice(start, start + _COLUMNS_AT_ONCE)
             result[:, span] = self.power_flow(injections[:, span].toarray(order="C"))
         return result
+
+    def shifted(self, injection: Any) -> Any:
+        """`power_flow` with the grid's own phase shifters."""
+        shift = self.layout.shift
+        return self.power_flow(injection, shift[:, None] if shift.any() else None)
+
+    def switch_factors(self) -> Any:
+        """Rows × switches: the effect of the shift that takes about a MW off each switched line."""
+        layout, xp = self.layout, namespace(self.entries)
+        own = np.arange(len(layout.tap))[:, None] == np.array(self.switched, int)
+        size = xp.where(self.susceptance != 0, self.susceptance, self.stiffness)
+        return self.power_flow(np.zeros((len(layout.bus_ids), own.shape[1])), own / size[:, None])
 
     def is_regular(self) -> Any:
         """Whether flows follow from injections. Reactances that cancel around a loop prevent it."""

@@ -1,4 +1,4 @@
-"""Islands, reference buses, and the sparse matrices that say what is joined to what."""
+"""What is joined to what with every usable line in service, as sparse matrices."""
 
 from functools import cached_property
 from typing import Any
@@ -21,32 +21,35 @@ class Topology:
         """`layout` is the `Layout` that owns this."""
         buses, lines = len(layout.bus_ids), len(layout.tap)
         start, end = layout.line_start, layout.line_end
-        on, live = np.flatnonzero(layout.line_on), np.flatnonzero(layout.bus_on)
+        on, live = np.flatnonzero(layout.line_usable), np.flatnonzero(layout.bus_on)
         labels = connected_components(matrix(start[on], end[on], 1, buses, buses), False)[1]
-        self.island = np.full(buses, -1)
-        self.island[live] = np.unique(labels[live], return_inverse=True)[1]
+        island = np.full(buses, -1)
+        island[live] = np.unique(labels[live], return_inverse=True)[1]
 
         named = ~np.isnan(layout.bus_angle) & layout.bus_on
-        by_claim = live[np.argsort(~named[live], kind="stable")]
-        self.references = by_claim[np.unique(self.island[by_claim], return_index=True)[1]]
-        #: Further reference buses, whose angle above their island's own reference is fixed.
-        self.pinned = np.setdiff1d(np.flatnonzero(named), self.references)
-        own = self.references[self.island[self.pinned]]
-        self.pinned_angle = layout.bus_angle[self.pinned] - layout.bus_angle[own]
+        #: An island's reference is its first bus in this order.
+        self.by_claim = np.argsort(~named, kind="stable")
+        claims = self.by_claim[layout.bus_on[self.by_claim]]
+        self.references = claims[np.unique(island[claims], return_index=True)[1]]
+        self.reference = np.where(layout.bus_on, self.references[island], np.arange(buses))
+        #: Each bus whose angle the case fixes, beside each earlier one that may be its reference.
+        fixed = np.flatnonzero(named)
+        self.pairs = fixed[np.array(np.nonzero(np.tril(island[fixed, None] == island[fixed], -1)))]
+        self.pair_angle = layout.bus_angle[self.pairs[0]] - layout.bus_angle[self.pairs[1]]
 
         angles = np.setdiff1d(live, self.references)
         ties = np.setdiff1d(np.flatnonzero(layout.tie), layout.loops)
         self.unknowns = len(angles) + len(ties)
-        self.has_reactance = layout.line_on & ~layout.tie
+        self.has_reactance = layout.line_usable & ~layout.tie
 
         #: Islands × buses, and buses × unknowns.
-        self.members = matrix(self.island[live], live, 1, len(self.references), buses)
+        self.members = matrix(island[live], live, 1, len(self.references), buses)
         self.angle = matrix(angles, np.arange(len(angles)), 1, buses, self.unknowns)
         #: Lines × unknowns: the angle across each line, and the flow of each tie.
         ends = matrix(on, start[on], 1, lines, buses) - matrix(on, end[on], 1, lines, buses)
         self.incidence = ends @ self.angle
         self.tie_flow = matrix(ties, len(angles) + np.arange(len(ties)), 1, lines, self.unknowns)
-        self.pins = self.angle[self.pinned]
+        self.pins = self.angle[self.pairs[0]] - self.angle[self.pairs[1]]
 
         units, segments = len(layout.unit_bus), len(layout.segment_unit)
         links = np.arange(layout.generators, units)
@@ -56,30 +59,30 @@ class Topology:
         self.segments = matrix(layout.segment_unit, np.arange(segments), 1, units, segments)
         injection = matrix(layout.unit_bus, np.arange(units), gives, buses, units) + delivery
         self.injection = injection @ self.segments
-        #: Buses in an island that some unit reaches. The others have no price.
-        reached = abs(injection) @ layout.unit_on.astype(float)
-        self.priced = self.members.T @ (self.members @ reached) > 0
+        #: Buses × units: where each one is, and where a link ends.
+        self.at_bus = matrix(layout.unit_bus, np.arange(units), 1, buses, units)
+        self.at_end = matrix(layout.link_end, links, 1, buses, units)
 
     @cached_property
-    def entries(self) -> tuple[np.ndarray, np.ndarray, sparse.csr_array, np.ndarray]:
-        """The network's symmetric matrix as rows, columns, and values `weights @ terms + fixed`.
+    def entries(self) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
+        """The network's symmetric matrix as rows, columns, and values `weights @ terms`.
 
-        A line's term is its susceptance, or minus its reactance if it is a tie.
+        Each line has two terms. The first is its susceptance, or minus its reactance if it is a
+        tie. The second, after those of all lines, is 1 for a tie that joins its buses.
         """
         touched = sparse.diags_array(self.has_reactance * 1.0) @ self.incidence + self.tie_flow
         touched.eliminate_zeros()
-        each = sparse.coo_array(touched)
-        by_line = matrix(np.arange(each.nnz), each.row, 1, each.nnz, touched.shape[0])
+        each, lines = sparse.coo_array(touched), touched.shape[0]
+        by_line = matrix(np.arange(each.nnz), each.row, 1, each.nnz, lines)
         one, other = sparse.coo_array(by_line @ by_line.T).coords
-        coupling = self.tie_flow.T @ self.incidence
-        coupling = sparse.coo_array(coupling + coupling.T)
-        count = len(one) + coupling.nnz
-        signs = each.data[one] * each.data[other]
+        tie, flow = sparse.coo_array(self.tie_flow).coords
+        ends = sparse.coo_array(self.incidence[tie])
+        terms = np.concatenate([each.row[one], *[lines + tie[ends.row]] * 2])
+        signs = np.concatenate([each.data[one] * each.data[other], ends.data, ends.data])
         return (
-            np.concatenate([each.col[one], coupling.row]),
-            np.concatenate([each.col[other], coupling.col]),
-            matrix(np.arange(len(one)), each.row[one], signs, count, touched.shape[0]),
-            np.concatenate([np.zeros(len(one)), coupling.data]),
+            np.concatenate([each.col[one], flow[ends.row], ends.col]),
+            np.concatenate([each.col[other], ends.col, flow[ends.row]]),
+            matrix(np.arange(len(terms)), terms, signs, len(terms), 2 * lines),
         )
 
 

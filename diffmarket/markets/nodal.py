@@ -1,23 +1,22 @@
 """Competitive dispatch on a network, with locational prices."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Collection, Mapping
+from typing import Any, Self
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from diffmarket.engine import inputs
+from diffmarket.engine import domain, inputs
 from diffmarket.engine.group import Group, Lazy
+from diffmarket.engine.parameters import Slot
 from diffmarket.engine.records import Axis, Batching, Candidate, Quantity, Settlement
 from diffmarket.engine.status import Code
 from diffmarket.grid import Network, dispatching
-from diffmarket.markets.network import clearing, diagnosis
-from diffmarket.markets.network.clearing import Auction
+from diffmarket.markets.network import clearing, diagnosis, scenario_table
+from diffmarket.markets.network.accounts import Accounts
+from diffmarket.markets.network.auction import Auction, Matrix
 from diffmarket.markets.network.market import NetworkMarket
-from diffmarket.markets.network.scenarios import read_loads, with_columns
-from diffmarket.markets.network.settlement import Prices, Quantities, moves
 from diffmarket.solvers.arrays import branch, in_lanes, namespace
 from diffmarket.solvers.qp import Solution
 
@@ -30,34 +29,64 @@ OUTPUTS = {
     "price_energy": Quantity("$/MWh", ("bus",), "price at the island's reference bus"),
     "price_congestion": Quantity("$/MWh", ("bus",), "price less its energy part"),
     "shadow_price": Quantity("$/MWh", ("line",), "saving per MW of limit, signed like the flow"),
-    "welfare": Quantity("$/h", (), "minus the production cost"),
+    "welfare": Quantity("$/h", (), "minus the cost of production, shedding and spilling"),
     "dc_flow": Quantity("MW", ("dc_line",), "power taken from a DC line's first bus"),
+    "shed": Quantity("MW", (), "load that is not served"),
+    "spill": Quantity("MW", (), "supply that is not used"),
+    "shed_by_bus": Quantity("MW", ("bus",), "load that is not served"),
+    "spill_by_bus": Quantity("MW", ("bus",), "supply that is not used"),
+    "generator_profit": Quantity("$/h", ("generator",), "price times output, less cost"),
+    "payment": Quantity("$/h", ("bus",), "price times the load that is served"),
 }
-_QUANTITIES = "dispatch", "flow", "dc_flow"
 # What can break a tie between offers, and so has one-sided effects at one.
-_TIE_BREAKERS = "generators.cost_linear", "generators.cost_quadratic", "lines.reactance"
+_TIE_BREAKERS = (
+    *(
+        f"{table}.cost_{term}"
+        for table in ("generators", "dc_lines")
+        for term in ("linear", "quadratic")
+    ),
+    *("lines.reactance", "shortage_price", "surplus_price"),
+)
 _TWO_REFERENCES = "An island has several reference buses: their fixed angles constrain its flows."
 # Points × buses in a block of derivatives, and in a chunk of a sweep.
 _BLOCK_ENTRIES, _CHUNK_ENTRIES = 2**17, 2**23
+# By default this many lines may bind at once, and one more for every few buses.
+_SLOTS, _BUSES_A_SLOT = 96, 16
+# Lines × switches. Beyond this a sweep over outages factorises the network at each point.
+_MOST_SWITCH_ENTRIES = 25_000_000
 
 
 class Nodal(NetworkMarket):
     """Every unit offers its cost, and the operator clears one hour by DC optimal power flow.
 
-    `grid` is a MATPOWER file or a PYPOWER-style dict; or give the tables `buses`, `lines` and
-    `generators` by column. `scenarios` is a table of loads headed by bus id: its rows clear
-    separately and every output is their mean. `load_scale` multiplies the loads afterwards.
-    `binding_limit` is the most lines that may bind at once, which sets the size of the solver's
-    linear systems.
+    Args:
+        grid: A MATPOWER file, a PYPOWER-style dict, or a PyPSA network or its file.
+        buses, lines, generators: In place of `grid`, three tables: each a path, a DataFrame or a
+            map of columns. Buses, lines and generators may have names.
+        load_scale: Multiplies the loads, after `scenarios`.
+        scenarios: A table headed by bus ids or other addresses, with an optional `weight`. Its
+            rows clear separately, and every output is their mean.
+        shortage_price, surplus_price: $/MWh at which a bus may shed its load, or spill supply.
+        binding_limit: The most lines that may bind at once, which sizes the linear systems.
+
+    Example:
+        >>> market = Nodal(
+        ...     buses={"id": ["Town"], "load": [120]},
+        ...     generators={"bus": ["Town"], "cost_linear": [30], "max": [100]},
+        ...     shortage_price=1000,
+        ... )
+        >>> float(diffmarket.solve(market).shed)
+        20.0
     """
 
     study_name = "nodal"
     reasons = (*diagnosis.CAUSES, *(f"Scenario {{2:.0f}}: {cause}" for cause in diagnosis.CAUSES))
-    file_keys = ("grid", "scenarios")
+    file_keys = ("grid", "buses", "lines", "generators", "scenarios")
 
     load_scale: Float[Array, ""]
-    scenarios: Float[Array, "scenarios columns"] | None
-    _scenario_buses: tuple[int, ...] = eqx.field(static=True)
+    #: The loads of the market's own scenarios, and the rest of their table.
+    scenarios: Float[Array, "scenarios buses"] | None
+    _scenarios: Group | None
 
     def __init__(
         self,
@@ -68,19 +97,23 @@ class Nodal(NetworkMarket):
         generators: Any = None,
         load_scale: Any = 1.0,
         scenarios: Any = None,
+        shortage_price: Any = None,
+        surplus_price: Any = None,
         binding_limit: int | None = None,
     ) -> None:
-        self._read(binding_limit, grid, buses, lines, generators)
+        self._read((grid, buses, lines, generators), (shortage_price, surplus_price), binding_limit)
         self.load_scale = inputs.numbers("load_scale", load_scale, 0)
-        self._scenario_buses, self.scenarios = (
-            ((), None) if scenarios is None else read_loads("scenarios", scenarios, self._layout)
-        )
+        self.scenarios = self._scenarios = None
+        if scenarios is not None:
+            table = scenario_table.read("scenarios", scenarios, self.grid)
+            self.scenarios, self._scenarios = table.load, table | {"load": None}
 
     def keywords(self) -> dict[str, Any]:
         keywords = super().keywords()
-        if self.scenarios is not None:
-            ids = self.axes()["scenario_bus"].labels
-            keywords["scenarios"] = dict(zip(ids, self.scenarios.T, strict=True))
+        if (table := domain.on_host(self._table)) is not None:
+            names = *(f"buses.load.{bus}" for bus in table.buses), *table.get("columns", ())
+            columns = *table.load.T, *(table.data.T if "data" in table else ())
+            keywords["scenarios"] = dict(zip(names, columns, strict=True), weight=table.weight)
         return keywords
 
     def inputs(self) -> Mapping[str, Quantity]:
@@ -88,16 +121,16 @@ class Nodal(NetworkMarket):
         return {**super().inputs(), "load_scale": Quantity(), "scenarios": own}
 
     def outputs(self) -> Mapping[str, Quantity]:
-        has_dc = len(self._layout.dc_lines)
-        return {name: output for name, output in OUTPUTS.items() if has_dc or name != "dc_flow"}
+        absent = {"dc_flow"} if self.dc_lines is None else set()
+        if not self._relief_segments:
+            absent |= {"shed", "spill", "shed_by_bus", "spill_by_bus"}
+        return {name: output for name, output in OUTPUTS.items() if name not in absent}
 
     def axes(self) -> Mapping[str, Axis]:
-        layout, axes = self._layout, dict(super().axes())
-        axes["dc_line"] = Axis(tuple(range(1, len(layout.dc_lines) + 1)), keyed=True)
-        if self.scenarios is not None:
-            ids = tuple(layout.bus_ids[list(self._scenario_buses)].tolist())
-            axes["own_scenario"] = Axis.of(self.scenarios.shape[-2])
-            axes["scenario_bus"] = Axis(ids, keyed=True)
+        axes = dict(super().axes())
+        if (table := self._table) is not None:
+            axes["own_scenario"] = Axis.of(len(table.weight))
+            axes["scenario_bus"] = Axis(table.buses, keyed=True)
         return axes
 
     def evidence(self) -> str:
@@ -106,13 +139,15 @@ class Nodal(NetworkMarket):
     def find(self) -> Candidate:
         if self.scenarios is None:
             return self._refine(None)
-        found = self._find_in_lanes(namespace(self).ones(len(self.scenarios), bool), explain=False)
-        worst = (2 * (found.code == Code.INFEASIBLE) + (found.code != Code.UNVERIFIED)).argmax()
-        auction, solution = in_lanes((self._auction, found.point), worst[None])
-        reason, *detail = (x[0] for x in _diagnosed(auction, Network.of(self.grid), solution))
-        reason += len(diagnosis.CAUSES)
-        point = found.point.widened(self._slots)
-        return Candidate(point, found.code[worst], reason, (*detail, worst + 1))
+        auction, network = self._auction()
+        wanted = namespace(self).ones(len(self.scenarios), bool)
+        found = clearing.clear_batch(auction, network, self._slots, wanted)
+        found = clearing.complete(auction, network, found, self._slots)
+        code = diagnosis.code_of(network, found.outcome)
+        worst = (2 * (code == Code.INFEASIBLE) + (code != Code.UNVERIFIED)).argmax()
+        own, solution = in_lanes((auction, found), worst[None])
+        reason, *detail = (x[0] for x in _diagnosed(own, network, solution))
+        return Candidate(found, code[worst], reason + len(diagnosis.CAUSES), (*detail, worst + 1))
 
     def challenge(self, point: PyTree) -> None:
         return None
@@ -120,52 +155,43 @@ class Nodal(NetworkMarket):
     def settle(self, point: Solution) -> Settlement:
         alone = point.x.ndim == 1
         point = jax.tree.map(lambda x: x[..., None], point) if alone else point
-        auction, network, xp = self._auction, Network.of(self.grid), namespace(self, point)
-        x, dual, cost = clearing.follow(auction, network, point)
-        prices, quantities = (
-            Prices(network, dual, point.active.rows),
-            Quantities(network, x, auction),
-        )
-        other_prices = Prices(network, point.dual_freedom, point.active.rows)
-        other_quantities = Quantities(network, point.x_freedom)
+        auction, network = self._auction()
+        accounts, table = Accounts(auction, network, point), self._table
 
-        def value(name: str) -> Any:
-            if name in ("production_cost", "welfare"):
-                return -cost if name == "welfare" else cost
-            if name == "congestion_rent":
-                return (prices.by_bus * quantities.withdrawal).sum(axis=0)
-            return getattr(quantities if name in _QUANTITIES else prices, name)
-
-        def is_free(name: str) -> Any:
-            if xp is np and not (point.tied if name in _QUANTITIES else point.kink).any():
-                return np.zeros(1, bool)
-            if name == "congestion_rent":
-                withdrawal = quantities.withdrawal
-                rent = (other_prices.by_bus * withdrawal).sum(axis=0)
-                return moves(rent / (abs(withdrawal).max(axis=0) + 1e-300))
-            return moves(getattr(other_quantities if name in _QUANTITIES else other_prices, name))
-
-        # The lanes of a sweep stay apart. A market's own scenarios are equally likely.
-        pooled = alone or self.scenarios is not None
+        # The lanes of a sweep stay apart, and those of the market's own scenarios are pooled.
+        def pooled(values: Any) -> Any:
+            if table is None:
+                return values[..., 0] if alone else values
+            return (values * (table.weight / table.weight.sum())).sum(axis=-1)
 
         def anywhere(flags: Any) -> Any:
-            return flags.any(axis=-1) if pooled else flags
+            return flags.any(axis=-1) if alone or table is not None else flags
 
-        names = list(self.outputs())
-        may_be_free = [name for name in names if name not in ("production_cost", "welfare")]
+        names, pinned = list(self.outputs()), dispatching.pinned(network.layout, auction.islands)
         return Settlement(
-            Lazy(names, lambda name: value(name).mean(axis=-1) if pooled else value(name)),
-            not_unique=Lazy(may_be_free, lambda name: anywhere(is_free(name))),
-            notes=Group({_TWO_REFERENCES: True} if len(self._layout.topology.pinned) else {}),
+            Lazy(names, lambda name: pooled(accounts.value(name))),
+            not_unique=Lazy(names, lambda name: anywhere(accounts.is_free(name))),
+            notes={_TWO_REFERENCES: pinned.any()},
             kink=anywhere(point.kink),
             kink_in=dict.fromkeys(_TIE_BREAKERS, anywhere(point.tied)),
         )
+
+    def for_sweep(self, swept: Collection[Slot]) -> Self:
+        """Lines whose status is swept get switches, so that all points share one network."""
+        layout, chosen = self._layout, np.zeros(len(self._layout.tap), bool)
+        for slot in swept:
+            if slot.leaf == "lines.status":
+                chosen[slot.entry or slice(None)] = True
+        lines = np.flatnonzero(chosen & layout.line_usable & ~layout.line_stuck).tolist()
+        if self.scenarios is not None or len(lines) * len(chosen) > _MOST_SWITCH_ENTRIES:
+            return self
+        return self._with_switches(lines) if lines else self
 
     def batching(self, varying: frozenset[str]) -> Batching:
         if self.scenarios is not None:
             # Each point is a batch already.
             return Batching(lanes=1, chunk=64, on_host=not varying)
-        if "lines.reactance" in varying:
+        if "lines.reactance" in varying or ("lines.status" in varying and not self._switched):
             return Batching(lanes=1, chunk=256, refine=Nodal._refine)
         buses = len(self._layout.bus_ids)
         return Batching(
@@ -174,51 +200,56 @@ class Nodal(NetworkMarket):
             in_lanes=True,
             find=Nodal._find_in_lanes,
             on_host=True,
-            for_device=lambda market, points: points.packed().widened(market._slots),
+            for_device=Nodal._for_device,
         )
 
     @property
-    def _slots(self) -> int:
-        """The most rows that may bind at once, and one for the row that would be one too many."""
-        layout = self._layout
-        if self.binding_limit is None:
-            return layout.capacity
-        lines = min(self.binding_limit, len(layout.segment_unit)) + 1
-        return layout.first_line + min(lines, len(layout.tap))
+    def _table(self) -> Group | None:
+        return None if self._scenarios is None else self._scenarios | {"load": self.scenarios}
 
     @property
-    def _auction(self) -> Auction:
+    def _slots(self) -> int:
+        lines = self.binding_limit or _SLOTS + len(self._layout.bus_ids) // _BUSES_A_SLOT
+        return self._slots_for(lines, len(self._layout.segment_unit))
+
+    def _auction(self) -> tuple[Auction, Network]:
         grid = self._grid_in_lanes
-        load = grid.buses.load
-        if self.scenarios is not None:
-            load = with_columns(self.buses.load, self._scenario_buses, self.scenarios)
-        return Auction(grid, load, self.load_scale.reshape(-1))
+        if (table := self._table) is None:
+            return self._auction_on(grid, grid.buses.load, self.load_scale)
+        load = scenario_table.loads(self.buses.load, self._layout, table)
+        return self._auction_on(scenario_table.in_scenarios(grid, table), load, self.load_scale)
 
     def _refine(self, near: Solution | None) -> Candidate:
-        auction, network = self._auction, Network.of(self.grid)
+        auction, network = self._auction()
         start = near and jax.tree.map(lambda x: x[..., None], near.active)
-        found = clearing.clear(auction, network, self._slots, start).widened(self._slots)
+        found = clearing.clear(auction, network, self._slots, start)
+        found = clearing.complete(auction, network, found, self._slots)
         reason, *detail = _diagnosed(auction, network, found)
         code = diagnosis.code_of(network, found.outcome)
         return jax.tree.map(lambda x: x[..., 0], Candidate(found, code, reason, tuple(detail)))
 
     def _find_in_lanes(self, wanted: Any, explain: bool) -> Candidate:
-        auction, network = self._auction, Network.of(self.grid)
+        auction, network = self._auction()
         found = clearing.clear_batch(auction, network, self._slots, wanted)
         code = diagnosis.code_of(network, found.outcome)
         if not explain:
             return Candidate(found, code)
-        xp = namespace(code)
-        reason, *detail = branch(
-            (wanted & (code != Code.UNVERIFIED)).any(),
-            lambda: _diagnosed(auction, network, found),
-            lambda: diagnosis.Diagnosis(*(xp.zeros(len(code), x) for x in (int, float, float))),
-        )
+        reason, *detail = _diagnosed(auction, network, found, wanted)
         return Candidate(found, code, reason, tuple(detail))
 
+    def _for_device(self, points: Solution) -> Solution:
+        return clearing.complete(*self._auction(), points.packed(), self._slots)
 
-def _diagnosed(auction: Auction, network: Network, found: Solution) -> diagnosis.Diagnosis:
-    shift_factors = network.shift_factors(network.layout.topology.injection)
-    program = dispatching.program(auction.grid, network, auction.demand, shift_factors)
-    ray = found.active.by_row(found.dual_freedom, len(shift_factors))
-    return diagnosis.diagnose(network, program, found.outcome, ray)
+
+def _diagnosed(
+    auction: Auction, network: Network, found: Solution, wanted: Any = True
+) -> diagnosis.Diagnosis:
+    xp, failed = namespace(found), diagnosis.code_of(network, found.outcome) != Code.UNVERIFIED
+
+    def cause() -> diagnosis.Diagnosis:
+        program = auction.program(network, Matrix.of(auction, network).dense())
+        ray = found.active.by_row(found.dual_freedom, len(program.matrix))
+        return diagnosis.diagnose(auction, network, program, found.outcome, ray)
+
+    nothing = diagnosis.Diagnosis(*(xp.zeros(len(failed), x) for x in (int, float, float)))
+    return branch((wanted & failed).any(), cause, lambda: nothing)

@@ -63,7 +63,11 @@ def _exact(market: Market, measures: list[Measure]) -> Table:
     resolver = Resolver(market)
     leaves = {k: np.asarray(leaf) for k, (_, leaf) in resolver.book.leaves.items()}
     leaves = {k: np.where(np.isfinite(x), x, 0.0) for k, x in leaves.items() if x.dtype == float}
-    leaves = {address: leaf for address, leaf in leaves.items() if leaf.any()}
+    leaves = {
+        address: leaf
+        for address, leaf in leaves.items()
+        if leaf.any() and not resolver.is_discrete(address)
+    }
     names, slots = tuple(m.name for m in measures), tuple(map(resolver.slot, leaves))
     jacobians = _jacobians(market, find(market).candidate.point, names, slots)
     table: Table = {}

@@ -43,7 +43,7 @@ class Measure(NamedTuple):
 
 def measures_of_result(result: Result) -> dict[str, Measure]:
     axes, found = dict(result._legend.axes), []
-    for name, (unit, dims, meaning) in result._legend.quantities:
+    for name, (unit, dims, meaning, _) in result._legend.quantities:
         value = np.ravel(result.outputs[name])
         labels = _labels({dim: axes[dim].labels for dim in dims})
         found.append(Measure(name, unit, meaning, dims, labels, value, value, value))

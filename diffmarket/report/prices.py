@@ -104,10 +104,11 @@ def _draw_prices(measures: list[Measure], axes: Axes) -> None:
 def _draw_grid(grid: Grid, price: np.ndarray, congested: np.ndarray, axes: Axes) -> None:
     layout = grid.layout
     ends = np.column_stack([layout.line_start, layout.line_end])
-    points = places(len(price), *ends[layout.line_on].T)
+    on = np.asarray(grid.lines.status) != 0
+    points = places(len(price), *ends[on].T)
     congested = congested if len(congested) else np.zeros(len(ends), bool)
     many, labelled = len(price) > _MOST_VECTOR_MARKS, len(price) <= _MOST_LABELS
-    plain = points[ends[layout.line_on & ~congested]]
+    plain = points[ends[on & ~congested]]
     thin = {"color": "#b9c1ca", "linewidth": 0.4 if many else 0.9, "rasterized": many}
     axes.add_collection(LineCollection(list(plain), zorder=1, **thin))
     thick: dict[str, Any] = {

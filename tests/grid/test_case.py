@@ -104,6 +104,7 @@ def test_layouts_are_equal_unless_something_fixed_differs():
     case = read_matpower(DC_LINES)
     layout = from_case(case).layout
     case["bus"][1, 2], case["branch"][0, 3] = 5, 0.3
+    case["branch"][0, 10] = case["gen"][0, 7] = 0
     assert from_case(case).layout == layout == pickle.loads(pickle.dumps(layout))
-    case["branch"][0, 10] = 0
+    case["branch"][0, 8] = 0.9
     assert from_case(case).layout != layout

@@ -10,6 +10,8 @@ import xarray as xr
 
 from diffmarket.analysis.labels import coordinate
 from diffmarket.analysis.sweeps.plan import Plan
+from diffmarket.engine import domain
+from diffmarket.engine.sentences import sentences
 from diffmarket.io.results import FORMAT_VERSION
 
 _KINK = "an output is not unique here, or has one-sided derivatives"
@@ -35,7 +37,18 @@ def as_dataset(plan: Plan, arrays: Mapping[str, Any]) -> xr.Dataset:
         "diffmarket_version": version("diffmarket"),
         "format_version": FORMAT_VERSION,
     }
+    if notes := _notes(plan):
+        about["notes"] = "\n".join(notes)
     return xr.Dataset(variables, coords, about)
+
+
+def _notes(plan: Plan) -> list[str]:
+    """What the market has to say about its input and the swept addresses."""
+    notes = (
+        sentences(domain.on_host(market).remarks(slots), market.axes())
+        for market, slots, _ in filter(None, plan.variants)
+    )
+    return list(dict.fromkeys(note for own in notes for note in own))
 
 
 def _uniform(values: np.ndarray) -> np.ndarray:

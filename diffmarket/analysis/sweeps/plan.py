@@ -200,10 +200,13 @@ class Plan:
     ) -> Variant:
         if market is not self.market:
             resolver = Resolver(market)
-            slots = [resolver.slot(column.name) for column in self.columns if column.is_real]
+            slots = [
+                resolver.find(c.name) or resolver.slot(c.name) for c in self.columns if c.is_real
+            ]
         known = market.outputs()
         own = tuple(name for name in outputs if name in known)
-        return Variant(market, tuple(filter(None, slots)), Request(own, tuple(wrt), self.verify))
+        swept = tuple(filter(None, slots))
+        return Variant(market.for_sweep(swept), swept, Request(own, tuple(wrt), self.verify))
 
     def _describe(self, variant: Variant) -> None:
         market, request = variant.market, variant.request

@@ -1,7 +1,9 @@
 """What the markets on a grid share.
 
-- `tables`, `scenarios` and `market`: study keys, their addresses and their domain;
-- `clearing`: auctions on the grid, side by side, with their derivatives;
+- `tables`, `columns` and `names`: reading a grid, and the labels of its rows;
+- `market` and `scenarios`: study keys, their addresses and their domain;
+- `auction`: the program that clears the grid;
+- `clearing` and `recourse`: auctions side by side, with outages, relief and derivatives;
 - `settlement`: prices, outputs and flows, and which of them are not unique;
 - `diagnosis`: why an auction has no answer.
 """

@@ -1,16 +1,19 @@
 """Auctions that share a network, cleared side by side: one a lane, in NumPy or in JAX."""
 
+import dataclasses
 import hashlib
 import threading
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from diffmarket.grid import Grid, Layout, Network, dispatching
-from diffmarket.grid.topology import apply, matrix
+from diffmarket.grid import Layout, Network, dispatching
+from diffmarket.grid.topology import matrix
+from diffmarket.markets.network.auction import Auction, Matrix, Segments
+from diffmarket.markets.network.recourse import with_recourse, with_relief
 from diffmarket.solvers import qp
 from diffmarket.solvers.arrays import namespace
 
@@ -18,69 +21,65 @@ from diffmarket.solvers.arrays import namespace
 _SHARED_LINES, _BUSES_A_LINE = 16, 96
 
 
-class Auction(NamedTuple):
-    """The loads `scale * load`, in MW by bus, and the offers and limits of `grid`."""
-
-    grid: Grid
-    load: Any
-    scale: Any
-
-    @property
-    def demand(self) -> Any:
-        return self.load * self.scale
-
-
 def clear(auction: Auction, network: Network, slots: int, start: Any = None) -> qp.Solution:
     """One auction, from the active set `start` of a similar one if there is one."""
-    layout = network.layout
-    shift_factors = network.shift_factors(layout.topology.injection)
-    program = dispatching.program(auction.grid, network, auction.demand, shift_factors)
-    return qp.solve(program, layout.balances, slots, start)
+    plain, whole = _plain(auction, network)
+    program = plain.program(whole, Matrix.of(plain, whole).dense())
+    if start is not None:
+        count = len(program.linear)
+        marginal = namespace(start).where(start.marginal < count, start.marginal, -1)
+        start = start._replace(side=start.side[:count], marginal=marginal)
+    found = qp.solve(program, network.layout.balances, slots, start)
+    return with_recourse(auction, network, found, slots, np.ones(1, bool))
 
 
 def clear_batch(auction: Auction, network: Network, most: int, wanted: Any) -> qp.Solution:
     """The auctions in the `wanted` lanes, in at `most` so many slots."""
     layout, (fixed, spread, values) = network.layout, _as_inputs(auction, wanted)
-    kept = _prepared(network, spread)
-    program = dispatching.program(auction.grid, network, fixed, kept.shift_factors)
+    (plain, whole), kept = _plain(auction, network), _prepared(network, spread)
+    program = plain.program(whole, kept.shift_factors, fixed)
     inputs, slots = qp.Inputs.of(kept.screen, values, wanted), (few_slots(layout, most), most)
     found, kept.start = qp.solve_batch(program, inputs, layout.balances, slots, wanted, kept.start)
-    return found
+    return with_recourse(auction, network, found, most, wanted)
+
+
+def complete(auction: Auction, network: Network, found: qp.Solution, slots: int) -> qp.Solution:
+    """NumPy's solution in the shapes that compiled code gives."""
+    if len(found.x) == len(network.layout.segment_unit) + len(network.switched) and auction.reliefs:
+        found = with_relief(auction, found)
+    return found.packed().widened(slots) if len(found.dual_freedom) != slots else found
 
 
 def few_slots(layout: Layout, slots: int) -> int:
     """The slots that most auctions on this grid make do with."""
-    return min(slots, layout.first_line + _SHARED_LINES + len(layout.bus_ids) // _BUSES_A_LINE)
-
-
-class _SparseMatrix(NamedTuple):
-    """The program's matrix by way of the network's own factors."""
-
-    network: Network
-
-    def values(self, x: Any) -> Any:
-        return self.network.power_flow(apply(self.network.layout.topology.injection, x))
-
-    def prices(self, dual: Any) -> Any:
-        return apply(self.network.layout.topology.injection.T, self.network.prices(dual))
+    return min(slots, layout.equalities + _SHARED_LINES + len(layout.bus_ids) // _BUSES_A_LINE)
 
 
 def follow(auction: Auction, network: Network, found: qp.Solution) -> tuple[Any, Any, Any]:
-    """The segments, the multipliers by slot and the whole cost, with their derivatives."""
+    """The segments, the multipliers by slot and the whole objective, with their derivatives."""
     grid, layout, (x, active) = auction.grid, network.layout, (found.x, found.active)
-    cost = dispatching.objective(*dispatching.offers(grid)[:2], x)
+    segments = Segments(auction, network, x)
+    cost = dispatching.objective(*dispatching.costs(grid), segments.units)
+    cost = cost + segments.relief_cost.sum(axis=0)
     if namespace(auction, found) is np:
         return x, active.dual, cost + dispatching.cost_at_rest(grid)
-    shift_factors = jax.lax.stop_gradient(network).shift_factors(layout.topology.injection)
-    program = dispatching.program(grid, network, auction.demand, shift_factors)
-    conditions = qp.Conditions(program, _SparseMatrix(network), active)
+    factors = Matrix.of(auction, jax.lax.stop_gradient(network)).dense()
+    conditions = qp.Conditions(
+        auction.program(network, factors), Matrix.of(auction, network), active
+    )
     x, dual = qp.follow(conditions, x, few_slots(layout, len(active.rows)))
     return x, dual, qp.optimal_cost(conditions, x, dual, cost) + dispatching.cost_at_rest(grid)
 
 
+def _plain(auction: Auction, network: Network) -> tuple[Auction, Network]:
+    """Without relief, and with the switched lines in service."""
+    plain = auction.without_relief._replace(islands=network.islands)
+    return plain, dataclasses.replace(network, switched=())
+
+
 def _as_inputs(auction: Auction, wanted: Any) -> tuple[Any, Any, Any]:
     """The loads as `fixed + spread @ values.T`, with as few inputs as are known to do."""
-    (_, load, scale), buses = auction, len(auction.load)
+    load, scale, buses = auction.load, auction.scale, len(auction.load)
     if load.shape[-1] == 1:
         return np.zeros((buses, 1)), load, scale[:, None]
     if namespace(auction) is jnp:

@@ -5,22 +5,29 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from diffmarket.engine.status import Code
-from diffmarket.grid import Network
-from diffmarket.solvers.arrays import namespace, pick
+from diffmarket.grid import Network, dispatching
+from diffmarket.markets.network.auction import Auction
+from diffmarket.solvers.arrays import joined, namespace, pick, spread
 from diffmarket.solvers.qp import Outcome, Program
 from diffmarket.solvers.qp.certificates import infeasibility
 from diffmarket.solvers.qp.program import FEASIBLE, PIVOT
 
-#: Filled with MW, and a bus id or a line's row.
+_SHED = (
+    " Set shortage_price to shed load at a price; surplus_price does the same for excess supply."
+)
+_SPILL = " Set surplus_price to spill at a price; shortage_price does the same for unserved load."
+#: Filled with MW, and the position of a bus or a line.
 CAUSES = (
     "The network's matrix is singular: reactances cancel around a loop, so flows are undefined.",
-    "The load cannot be served: the island of bus {1:.0f} is short of supply by {0:.6g} MW.",
-    "The generators' minimum output exceeds the load in the island of bus {1:.0f} by {0:.6g} MW.",
-    "The angle limits and the rating of line {1:.0f} contradict each other by {0:.6g} MW.",
-    "The load cannot be served within the limits of the lines, line {1:.0f} most of all: "
-    "the shortfall is at least {0:.6g} MW.",
+    "The load cannot be served: the island of bus {1:bus} is short of supply by {0:.6g} MW."
+    + _SHED,
+    "The generators' minimum output exceeds the load in the island of bus {1:bus} by {0:.6g} MW."
+    + _SPILL,
+    "The angle limits and the rating of line {1:line} contradict each other by {0:.6g} MW.",
+    "The load cannot be served within the limits of the lines, line {1:line} most of all: "
+    "the shortfall is at least {0:.6g} MW." + _SHED,
     "The load cannot be served with the reference buses at their angles and the DC lines within "
-    "their limits: the shortfall is at least {0:.6g} MW.",
+    "their limits: the shortfall is at least {0:.6g} MW." + _SHED,
     "The cost has no minimum: units without limits can trade with each other for ever.",
     "More lines bind at once than there is room for. Raise binding_limit.",
     "The solver could not prove an answer. Look for costs or reactances of extreme size.",
@@ -46,24 +53,19 @@ def code_of(network: Network, outcome: Any) -> Any:
     return xp.where(network.is_regular(), codes[outcome], Code.NOT_CONVERGED).astype(np.int8)
 
 
-def diagnose(network: Network, program: Program, outcome: Any, ray: Any) -> Diagnosis:
+def diagnose(
+    auction: Auction, network: Network, program: Program, outcome: Any, ray: Any
+) -> Diagnosis:
     """The cause in each lane. `ray`, by row, is the proof of a lane that is infeasible."""
-    layout, xp = network.layout, namespace(program)
-    balance, needed = program.matrix[: layout.balances], -program.offset[: layout.balances]
-
-    def supply(rising: Any, falling: Any) -> Any:
-        ends = xp.where(
-            balance[..., None] > 0, rising, xp.where(balance[..., None] < 0, falling, 0)
-        )
-        return (balance[..., None] * ends).sum(axis=1)
-
-    short = needed - supply(program.upper, program.lower)
-    spare = supply(program.lower, program.upper) - needed
-    crossed = program.row_lower - program.row_upper
-    ids = xp.asarray(layout.bus_ids[layout.topology.references], float)
+    layout, xp, islands = network.layout, namespace(program), auction.islands
+    net = dispatching.fixed_injection(auction.grid) - auction.demand
+    needed = -islands.total(net * layout.bus_on[:, None])
+    short = needed - _supply(auction, network, program.upper, program.lower)
+    spare = _supply(auction, network, program.lower, program.upper) - needed
+    crossed, ids = program.row_lower - program.row_upper, xp.arange(len(needed))
     # A MW of load closes the ray's gap by at most the ray's largest price.
     least = infeasibility(program, ray) / abs(network.prices(ray)).max(axis=0)
-    weights = xp.where(np.arange(len(ray))[:, None] < layout.first_line, 0.0, abs(ray))
+    weights = joined(np.zeros(layout.first_line), abs(ray[layout.first_line :]) * islands.on)
 
     def worst(by_place: Any, places: Any, above: Any) -> tuple[Any, Any, Any]:
         most = by_place.max(axis=0)
@@ -71,13 +73,13 @@ def diagnose(network: Network, program: Program, outcome: Any, ray: Any) -> Diag
 
     size, lines = (
         0.01 * FEASIBLE * abs(needed).max(axis=0),
-        xp.arange(len(ray)) + 1.0 - layout.first_line,
+        xp.asarray(np.append(np.zeros(layout.first_line), layout.line_row)),
     )
     by_line, _, line = worst(weights, lines, PIVOT)
     cases = (
         (~network.is_regular(), 0.0, 0.0),
-        worst(short, ids, size),
-        worst(spare, ids, size),
+        worst(short, 1.0 * ids, size),
+        worst(spare, 1.0 * ids, size),
         worst(crossed, lines, 0.0),
         (by_line, least, line),
         (outcome == Outcome.INFEASIBLE, least, 0.0),
@@ -91,3 +93,25 @@ def diagnose(network: Network, program: Program, outcome: Any, ray: Any) -> Diag
     )
     first = applies.argmax(axis=0)
     return Diagnosis(first + 1, pick(megawatts, first), pick(place, first))
+
+
+def _supply(auction: Auction, network: Network, rising: Any, falling: Any) -> Any:
+    """Each island's supply, at its reference bus, with what adds to it at `rising`, and what takes
+    from it at `falling`. A link within one island counts for its losses alone."""
+    layout, xp, reference = network.layout, namespace(rising), auction.islands.reference
+    unit, count = layout.segment_unit, layout.generators
+    ends = np.append(layout.unit_bus[:count], layout.link_end)[unit]
+    arrives = np.append(np.zeros(count), layout.link_efficiency)[unit, None]
+    here, there = reference[layout.unit_bus[unit]], reference[ends]
+    terms = [
+        (0, here, np.where(unit < count, 1.0, -1.0)[:, None] + (here == there) * arrives),
+        (0, there, (here != there) * arrives),
+    ]
+    first = len(unit) + len(network.switched)
+    terms += [(first + i * len(reference), reference, 1.0) for i in range(auction.reliefs)]
+    total = 0.0
+    for start, island, weight in terms:
+        up, down = (x[start:][: len(island)] for x in (rising, falling))
+        amount = weight * xp.where(weight > 0, up, xp.where(weight < 0, down, 0.0))
+        total = total + spread(amount, island, len(reference))
+    return total

@@ -1,43 +1,129 @@
-"""What every market on a grid shares: the three tables, their addresses and their domain."""
+"""What every market on a grid shares: its tables, the prices of relief, and its auctions."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any, ClassVar
+import copy
+import dataclasses
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Array, Float
 
 from diffmarket.engine import inputs
-from diffmarket.engine.market import Market
-from diffmarket.engine.records import Axis, Quantity, Rule
-from diffmarket.grid import Buses, Generators, Grid, Layout, Lines
-from diffmarket.markets.network.tables import bus_id, read_grid
-from diffmarket.solvers.arrays import along
+from diffmarket.engine.group import Group
+from diffmarket.engine.parameters import Slot
+from diffmarket.engine.records import Quantity, Rule
+from diffmarket.grid import Grid, Islands, Network
+from diffmarket.grid.case import require_room
+from diffmarket.markets.network import scenario_table
+from diffmarket.markets.network.addresses import DIMS, Tables
+from diffmarket.markets.network.auction import Auction
+from diffmarket.markets.network.tables import read_grid
+from diffmarket.solvers.arrays import namespace
+
+_RELIEFS = "shortage_price", "surplus_price"
+_SWITCHABLE = "lines", "generators", "dc_lines"
+_IDLE = (
+    "Out of service, so changing its numbers has no effect: {noun} {{{dim}}}. "
+    "Set {table}.status to 1 to switch it in."
+)
 
 
-class NetworkMarket(Market):
-    """Buses are labelled by their ids, and lines and generators by their rows, counted from 1."""
+class NetworkMarket(Tables):
+    """The keys `grid` or the three tables, the two prices of relief, and `binding_limit`."""
 
-    unbounded: ClassVar[tuple[str, ...]] = ("lines.limit", "generators.min", "generators.max")
-
-    buses: Buses
-    lines: Lines
-    generators: Generators
+    shortage_price: Float[Array, ""] | None
+    surplus_price: Float[Array, ""] | None
     binding_limit: int | None = eqx.field(static=True)
-    _layout: Layout = eqx.field(static=True)
+    _as_read: Any
+    #: The bridges as the market was built, and the lines whose status a sweep changes.
+    _bridges: int = eqx.field(static=True)
+    _swept_lines: tuple[int, ...] = eqx.field(static=True)
 
-    def _read(self, binding_limit: Any, *tables: Any) -> None:
-        """Take the keys `binding_limit`, `grid`, `buses`, `lines` and `generators`."""
+    def _read(self, tables: tuple[Any, ...], prices: tuple[Any, Any], binding_limit: Any) -> None:
         grid = read_grid(*tables)
+        Tables.__init__(self, grid)
+        self._as_read = grid.as_read or (grid.lines, grid.generators, grid.dc_lines)
+        self.shortage_price, self.surplus_price = (
+            None if price is None else inputs.numbers(key, price, 0)
+            for key, price in zip(_RELIEFS, prices, strict=True)
+        )
         self.binding_limit = (
             None if binding_limit is None else inputs.count("binding_limit", binding_limit, 1)
         )
-        self.buses, self.lines, self.generators = grid.buses, grid.lines, grid.generators
-        self._layout = grid.layout
+        self._bridges, self._swept_lines = 0, ()
+        if not inputs.is_traced(status := grid.lines.status):
+            self._bridges = int(Islands.of(grid.layout, np.asarray(status)[:, None]).bridges.sum())
+        if self._relief_segments:
+            segments = len(grid.layout.segment_unit) + self._relief_segments
+            require_room("With a segment a bus for each price, the grid", grid.layout, segments)
+
+    def keywords(self) -> dict[str, Any]:
+        return super().keywords() | {"grid": dataclasses.replace(self.grid, as_read=self._as_read)}
+
+    def inputs(self) -> Mapping[str, Quantity]:
+        return {**super().inputs(), **dict.fromkeys(_RELIEFS, Quantity("$/MWh"))}
+
+    def rules(self) -> Iterable[Rule]:
+        yield from super().rules()
+        for key in _RELIEFS:
+            if (price := getattr(self, key)) is not None:
+                yield Rule(key, price >= 0, "be at least 0")
+        if self._table is not None:
+            yield from scenario_table.rules(self.grid, self._table)
+
+    def remarks(self, swept: Collection[Slot] = ()) -> Mapping[str, Any]:
+        entries: list[Any] = [(slot.leaf, slot.entry or slice(None)) for slot in swept]
+        entries += [(f"{table}.{name}", row) for table, name, row in self._table_entries]
+        notes = {}
+        for table, before in zip(_SWITCHABLE, self._as_read, strict=True):
+            if (now := getattr(self, table)) is None:
+                continue
+            changed, switched = np.zeros((2, len(now.status)), bool)
+            for leaf, rows in entries:
+                if leaf.startswith(f"{table}."):
+                    (switched if leaf.endswith(".status") else changed)[rows] = True
+            for name in vars(now).keys() - {"status"}:
+                changed = changed | (getattr(now, name) != getattr(before, name))
+            dim = DIMS[table]
+            note = _IDLE.format(noun=dim.replace("dc_", "DC "), dim=dim, table=table)
+            notes[note] = changed & ~switched & (now.status == 0)
+        return notes
 
     @property
-    def grid(self) -> Grid:
-        return Grid(self.buses, self.lines, self.generators, self._layout)
+    def _table(self) -> Group | None:
+        """The market's own table of scenarios, if it has one."""
+        return None
+
+    @property
+    def _table_entries(self) -> list[tuple[str, str, int]]:
+        return [] if self._table is None else scenario_table.entries(self._layout, self._table)
+
+    @property
+    def _relief_segments(self) -> int:
+        return len(self._layout.bus_ids) * sum(getattr(self, key) is not None for key in _RELIEFS)
+
+    @property
+    def _switched(self) -> tuple[int, ...]:
+        if self._table is None:
+            return self._swept_lines
+        return scenario_table.switched(self._layout, self._table)
+
+    def _with_switches(self, lines: Iterable[int]) -> Self:
+        market = copy.copy(self)
+        object.__setattr__(market, "_swept_lines", tuple(sorted(lines)))
+        return market
+
+    def _slots_for(self, lines: int, segments: int) -> int:
+        """How many rows may bind at once, given room for so many `lines` beside the outages.
+
+        There is one more, for the row that takes another's place or is one too many.
+        """
+        layout, switches = self._layout, len(self._switched)
+        copies = sum(line >= len(layout.tap) for line in self._switched)
+        lines = min(lines + self._bridges, segments + self._relief_segments) + switches + 1
+        return min(layout.equalities + lines, layout.rows + copies)
 
     @property
     def _grid_in_lanes(self) -> Grid:
@@ -46,53 +132,8 @@ class NetworkMarket(Market):
             lambda column: column if column.ndim > 1 else column[:, None], self.grid
         )
 
-    def address(self, name: str) -> str:
-        number = bus_id(name)
-        return name if number is None else f"buses.load.{number}"
-
-    def keywords(self) -> dict[str, Any]:
-        tables = "buses", "lines", "generators"
-        own = {key: value for key, value in super().keywords().items() if key not in tables}
-        return {"grid": self.grid, **own}
-
-    def inputs(self) -> Mapping[str, Quantity]:
-        return {
-            "buses.load": Quantity("MW", ("bus",)),
-            "lines.limit": Quantity("MW", ("line",)),
-            "lines.reactance": Quantity("", ("line",)),
-            "generators.cost_linear": Quantity("$/MWh", ("generator",)),
-            "generators.cost_quadratic": Quantity("$/MWh per MW", ("generator",)),
-            "generators.min": Quantity("MW", ("generator",)),
-            "generators.max": Quantity("MW", ("generator",)),
-        }
-
-    def axes(self) -> Mapping[str, Axis]:
-        layout = self._layout
-        return {
-            "bus": Axis(tuple(layout.position), keyed=True),
-            "line": Axis(tuple(range(1, len(layout.tap) + 1)), keyed=True),
-            "generator": Axis(tuple(range(1, layout.generators + 1)), keyed=True),
-        }
-
-    def rules(self) -> Iterable[Rule]:
-        layout, lines, units = self._layout, self.lines, self.generators
-        off = along(~layout.unit_on[: layout.generators], units.min)
-        in_loop = along(np.isin(np.arange(len(layout.tap)), layout.loops), lines.reactance)
-        yield Rule("lines.limit", lines.limit >= 0, "be at least 0")
-        yield Rule(
-            "lines.reactance",
-            (lines.reactance != 0) | along(~layout.topology.has_reactance, lines.reactance),
-            "not be 0, unless it was 0 when the market was built",
-        )
-        yield Rule(
-            "lines.reactance",
-            (lines.reactance == 0) | ~in_loop,
-            "stay 0 on a line that closes a loop without reactance",
-        )
-        yield Rule("generators.cost_quadratic", units.cost_quadratic >= 0, "be at least 0")
-        yield Rule("generators.min", (units.min < np.inf) | off, "be below infinity")
-        yield Rule(
-            "generators.max",
-            ((units.max >= units.min) & (units.max > -np.inf)) | off,
-            "be at least generators.min",
-        )
+    def _auction_on(self, grid: Grid, load: Any, scale: Any = 1.0) -> tuple[Auction, Network]:
+        xp, network = namespace(grid, load), Network.of(grid, self._switched)
+        numbers = scale, self.shortage_price, self.surplus_price
+        in_lanes = (x if x is None else xp.reshape(x, -1) for x in numbers)
+        return Auction.of(grid, network, load, *in_lanes), network

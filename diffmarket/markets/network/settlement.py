@@ -10,9 +10,9 @@ import jax
 import numpy as np
 
 from diffmarket.grid import Network, dispatching
-from diffmarket.grid.topology import apply, matrix
-from diffmarket.markets.network.clearing import Auction
-from diffmarket.solvers.arrays import along, branch, namespace, repeat, spread, tally
+from diffmarket.grid.topology import apply
+from diffmarket.markets.network.auction import Auction, Segments
+from diffmarket.solvers.arrays import branch, namespace, repeat, spread, tally
 from diffmarket.solvers.implicit import with_derivatives_of
 from diffmarket.solvers.xla.mapping import over_lanes
 
@@ -24,8 +24,10 @@ _ROWS_AT_ONCE = 24
 class Prices:
     """The prices that follow from multipliers: by row, or by slot for the `rows` given."""
 
-    def __init__(self, network: Network, multipliers: Any, rows: Any = None) -> None:
-        self.network, self.layout = network, network.layout
+    def __init__(
+        self, auction: Auction, network: Network, multipliers: Any, rows: Any = None
+    ) -> None:
+        self.auction, self.network, self.layout = auction, network, network.layout
         self._multipliers, self._rows = multipliers, rows
 
     @cached_property
@@ -45,7 +47,7 @@ class Prices:
 
     @cached_property
     def _energy(self) -> Any:
-        return apply(self.layout.topology.members.T, self.by_row[: self.layout.balances])
+        return self.auction.islands.at_reference(self.by_bus)
 
     @property
     def price(self) -> Any:
@@ -61,29 +63,29 @@ class Prices:
 
     @property
     def shadow_price(self) -> Any:
-        return 0.0 - self.by_row[self.layout.first_line :]
+        on, dual = self.auction.islands.on, self.by_row[self.layout.first_line :]
+        return dispatching.by_table_row(self.layout, _only(on, 0.0 - dual, 0.0))
+
+    @cached_property
+    def priced(self) -> Any:
+        return self.auction.priced()
 
     def where_priced(self, values: Any) -> Any:
-        """`values` by bus, and NaN at the buses that no unit reaches."""
-        priced = self.layout.topology.priced
-        if priced.all():
-            return values
-        return namespace(values).where(along(priced, values), values, np.nan)
+        """`values` by bus, and NaN at the buses without a price."""
+        return _only(self.priced, values, np.nan)
 
 
 class Quantities:
-    """The outputs and flows that follow from the segments `x`.
+    """The outputs and flows that follow from the segments `x`, or their `change` from one in x."""
 
-    Without an `auction`, `x` is a change, and so is each quantity.
-    """
-
-    def __init__(self, network: Network, x: Any, auction: Auction | None = None) -> None:
-        self.network, self.layout, self.x, self.auction = network, network.layout, x, auction
+    def __init__(self, auction: Auction, network: Network, x: Any, change: bool = False) -> None:
+        self.auction, self.network, self.layout = auction, network, network.layout
+        self.segments, self._change = Segments(auction, network, x), change
 
     @cached_property
     def by_unit(self) -> Any:
-        summed = dispatching.by_unit if self.auction is None else dispatching.outputs
-        return summed(self.layout, self.x)
+        summed = dispatching.by_unit if self._change else dispatching.outputs
+        return summed(self.layout, self.segments.units)
 
     @property
     def dispatch(self) -> Any:
@@ -91,28 +93,60 @@ class Quantities:
 
     @property
     def dc_flow(self) -> Any:
-        return self.by_unit[self.layout.generators :][: len(self.layout.dc_lines)]
+        return self.by_unit[self.layout.generators :][: self.layout.dc_lines]
+
+    @property
+    def shed_by_bus(self) -> Any:
+        return self.segments.shed
+
+    @property
+    def spill_by_bus(self) -> Any:
+        return self.segments.spill
+
+    @property
+    def shed(self) -> Any:
+        return self.segments.shed.sum(axis=0)
+
+    @property
+    def spill(self) -> Any:
+        return self.segments.spill.sum(axis=0)
 
     @cached_property
     def flow(self) -> Any:
-        injection = apply(self.layout.topology.injection, self.x)
-        if self.auction is not None:
-            injection = injection + (dispatching.fixed_injection(self.layout) - self.auction.demand)
-        rows = _quickly(_flows_by_shift_factors, Network.power_flow, self.network, injection)
-        if self.auction is not None and self.layout.shift.any():
-            rows = rows + self.network.power_flow(np.zeros((len(injection), 1)), shifted=True)
-        return dispatching.flows(self.layout, rows, self.by_unit)
+        auction, network, segments = self.auction, self.network, self.segments
+        injection = apply(self.layout.topology.injection, segments.units)
+        if not self._change:
+            injection = injection + (dispatching.fixed_injection(auction.grid) - auction.demand)
+        if auction.reliefs:
+            injection = injection + (segments.shed - segments.spill)
+        rows = _quickly(_flows_by_shift_factors, Network.power_flow, network, injection)
+        if not self._change and self.layout.shift.any():
+            rows = rows + network.shifted(np.zeros((len(injection), 1)))
+        if network.switched:
+            rows = rows + network.switch_factors() @ segments.switches
+        flow = _only(auction.islands.on, dispatching.flows(self.layout, rows, self.by_unit), 0.0)
+        return dispatching.by_table_row(self.layout, flow)
+
+    @cached_property
+    def served(self) -> Any:
+        """Load and shunt less what is shed, by bus."""
+        layout = self.layout
+        wanted = 0.0 if self._change else self.auction.demand + layout.shunt[:, None]
+        return _only(layout.bus_on[:, None], wanted - self.segments.shed, 0.0)
 
     @cached_property
     def withdrawal(self) -> Any:
-        """Load and shunt less generation, by bus."""
-        assert self.auction is not None
-        return self.auction.demand + self.layout.shunt[:, None] - self.at_buses(self.dispatch)
+        """What is served and spilled less what is generated, by bus."""
+        return self.served + self.segments.spill - self.at_buses(self.dispatch)
 
     def at_buses(self, by_generator: Any) -> Any:
-        layout, count = self.layout, self.layout.generators
-        at = matrix(layout.unit_bus[:count], np.arange(count), 1, len(layout.bus_ids), count)
-        return apply(at, by_generator)
+        return apply(self.layout.topology.at_bus[:, : self.layout.generators], by_generator)
+
+
+def _only(kept: Any, values: Any, otherwise: float) -> Any:
+    if isinstance(kept, np.ndarray) and kept.all():
+        return values
+    return namespace(kept, values).where(kept, values, otherwise)
 
 
 def _quickly(fast: Any, plain: Any, network: Network, given: Any) -> Any:

@@ -11,8 +11,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from diffmarket.grid import Grid, Network, dispatching
+from diffmarket.grid import Network, dispatching
+from diffmarket.markets.network.auction import Auction, Matrix
+from diffmarket.markets.network.recourse import opened
 from diffmarket.solvers import qp
+from diffmarket.solvers.arrays import filled, joined
+from diffmarket.solvers.qp.program import on_side
 
 
 class PrimalDual(NamedTuple):
@@ -41,8 +45,9 @@ class Auctions(eqx.Module):
     """
 
     offers: qp.Program
-    #: (k - 1) c2: what output above the schedule adds to the quadratic cost.
-    steepening: Float[Array, "segments 1"]
+    #: (k - 1) c2: what output above the schedule adds to the quadratic cost. Scenarios that share
+    #: their costs share one lane.
+    steepening: Float[Array, "segments auctions"]
     #: Segments whose marginal cost has a kink at the schedule. None has one day-ahead.
     kinked: Bool[Array, "segments auctions"]
     #: The rows that one MW of each instrument causes.
@@ -52,37 +57,63 @@ class Auctions(eqx.Module):
     price: Float[Array, ""]
     slots: int = eqx.field(static=True)
     balances: int = eqx.field(static=True)
+    #: The fields of `offers` in which the scenarios differ, beside their offsets and their loads
+    #: that can be shed; and whether any can be.
+    varying: frozenset[str] = eqx.field(static=True)
+    shedding: bool = eqx.field(static=True)
     #: Whether a single balance row sums every segment.
     pooled: bool = eqx.field(static=True)
+    #: The active sets from which a first clearing starts.
+    start: qp.ActiveSet
 
     @classmethod
     def of(
-        cls, grid: Grid, network: Network, loads: Array, factor: Array, injection: Array, slots: int
+        cls, auction: Auction, network: Network, factor: Array, injection: Array, slots: int
     ) -> "Auctions":
-        """`grid` has one lane. `loads` is buses × auctions, `factor` is k, and `injection` is
-        buses × instruments."""
-        layout, count = grid.layout, loads.shape[1]
-        exposure = network.shift_factors(injection)
-        offers = dispatching.program(
-            grid, network, loads, network.shift_factors(layout.topology.injection)
-        )
-        net = dispatching.fixed_injection(layout) - loads
+        """`auction` has a lane for each, `factor` is k, and `injection` is buses × instruments."""
+        grid, layout, count = auction.grid, network.layout, auction.load.shape[1]
+        offers = auction.program(network, Matrix.of(auction, network).dense())
+        own = auction.without_relief.program(network, None)
+        net, units = dispatching.fixed_injection(grid) - auction.demand, len(layout.segment_unit)
 
         factors = jnp.ones(len(layout.unit_bus)).at[: layout.generators].set(factor)
-        factors = factors[layout.segment_unit]
+        factors = jnp.pad(factors[layout.segment_unit] - 1, (0, len(offers.linear) - units))
         power = _positive(abs(net * layout.bus_on[:, None]).sum(axis=0).max())
-        reach = jnp.minimum(jnp.maximum(abs(offers.lower), abs(offers.upper)), power)
-        price = _positive((abs(offers.linear) + 2 * offers.quadratic * reach).mean())
+        reach = jnp.minimum(jnp.maximum(abs(own.lower), abs(own.upper)), power)
+        price = _positive((abs(own.linear) + 2 * own.quadratic * reach)[:units].mean())
+        fields = set(own._fields) - {"matrix", "offset"}
+        varying = frozenset(name for name in fields if getattr(own, name).shape[-1] > 1)
+        start = filled(qp.ActiveSet.empty(len(offers.linear), slots), count, jnp)
         return cls(
             offers=offers,
-            steepening=(factors[:, None] - 1) * offers.quadratic,
+            steepening=factors[:, None] * offers.quadratic,
             kinked=(offers.quadratic > 0) & (jnp.arange(count) > 0),
-            exposure=exposure,
+            exposure=network.shift_factors(injection),
             power=power,
             price=price,
             slots=slots,
             balances=layout.balances,
-            pooled=layout.first_line == 1 and not len(layout.link_end),
+            varying=varying,
+            shedding=auction.shortage_price is not None,
+            pooled=layout.first_line == 1 and not len(layout.link_end) and not varying,
+            start=opened(start, auction, network) if network.switched else start,
+        )
+
+    @property
+    def facets(self) -> int:
+        """How many entries of `slacks` each auction has."""
+        return 2 * sum(self.offers.matrix.shape) + self._bounds_vary * len(self.kinked)
+
+    @property
+    def _bounds_vary(self) -> bool:
+        return bool(self.varying & {"lower", "upper"})
+
+    def in_real_time(self) -> qp.Program:
+        """The scenarios' offers, with one lane for whatever they share."""
+        own = self.varying | {"offset"} | ({"upper"} if self.shedding else set())
+        return qp.Program._make(
+            part if name == "matrix" else part[:, 1:] if name in own else part[:, -1:]
+            for name, part in self.offers._asdict().items()
         )
 
     @property
@@ -115,6 +146,7 @@ class Auctions(eqx.Module):
             offers=offers,
             steepening=extended(self.steepening, jnp.zeros(1)),
             kinked=extended(self.kinked, jnp.zeros(1, bool)),
+            start=self.start._replace(side=joined(self.start.side, jnp.zeros(count, jnp.int8))),
         )
 
     def programs(self, schedule: Array, above: Array) -> qp.Program:
@@ -135,11 +167,19 @@ class Auctions(eqx.Module):
 
         Four arrays give each segment and then each row two entries: its distances from its bounds
         if it is loose, or else its multiplier. The schedule is a bound too. Entries that do not
-        apply are infinite.
+        apply are infinite. Where a scenario has other bounds than the schedule had, a fifth array
+        has each segment's distance from its schedule.
         """
         offers, (active, above), schedule = self.offers, regime, point.x[:, :1]
-        lower = jnp.where(self.kinked & above, schedule, offers.lower)
-        upper = jnp.where(self.kinked & ~above, schedule, offers.upper)
+        kinked, more = self.kinked, []
+        if self._bounds_vary:
+            floor, ceiling = (x != x[:, :1] for x in (offers.lower, offers.upper))
+            apart = kinked & on_side(active.side, floor, ceiling, floor | ceiling)
+            distance = jnp.where(above, point.x - schedule, schedule - point.x) / self.power
+            more = [jnp.where(apart & (offers.lower < offers.upper), distance, jnp.inf)]
+            kinked &= ~apart
+        lower = jnp.where(kinked & above, schedule, offers.lower)
+        upper = jnp.where(kinked & ~above, schedule, offers.upper)
 
         def pair(side: Array, value: Array, bounds: tuple, pull: Array, ranged: Array) -> list:
             multiplier = jnp.where(ranged, side * pull / self.price, jnp.inf)
@@ -151,7 +191,7 @@ class Auctions(eqx.Module):
         excess, limits = self.excess(above, point), (offers.row_lower, offers.row_upper)
         rows, sides = point.carried + offers.offset, active.by_row(active.row_side, len(point.dual))
         segments = pair(active.side, point.x, (lower, upper), excess, offers.lower < offers.upper)
-        return segments + pair(sides, rows, limits, -point.dual, limits[0] < limits[1])
+        return segments + pair(sides, rows, limits, -point.dual, limits[0] < limits[1]) + more
 
     def primal_dual(self, x: Array, dual: Array) -> PrimalDual:
         return PrimalDual(x, dual, self.offers.matrix.T @ dual, self.offers.matrix @ x)

@@ -18,6 +18,8 @@ from diffmarket.solvers import qp
 from diffmarket.solvers.arrays import either, in_lanes, joined, pick
 
 _DAY_AHEAD, _REAL_TIME = slice(1), slice(1, None)
+# The share of the load by which a schedule may pass its own bounds.
+_ROUNDING = 1e-9
 
 #: The factorised conditions of the day-ahead auction, and those of the scenarios.
 Systems = tuple[qp.KktSystem, qp.KktSystem]
@@ -49,10 +51,9 @@ class Cleared(NamedTuple):
     def blank(cls, auctions: Auctions) -> "Cleared":
         """A start for `clear` that knows nothing."""
         segments, count = auctions.kinked.shape
-        active = jax.tree.map(jnp.asarray, qp.ActiveSet.empty(segments, auctions.slots, count))
         x, dual = jnp.zeros((segments, count)), jnp.zeros_like(auctions.offers.offset)
         failure = Failure(jnp.int32(0), jnp.int8(qp.Outcome.OPTIMAL), dual[:, 0])
-        return cls(Regime(active, x > 0), x, dual, x[:, :1], failure)
+        return cls(Regime(auctions.start, x > 0), x, dual, x[:, :1], failure)
 
 
 def clear(auctions: Auctions, start: Regime) -> Cleared:
@@ -66,8 +67,7 @@ def clear(auctions: Auctions, start: Regime) -> Cleared:
         return found, jnp.zeros(found.x.shape, bool)
 
     first, _ = _quickly(auctions, day_ahead, _part(offers, _DAY_AHEAD), None, jnp.ones(1, bool))
-    # Every scenario has the offers of the last.
-    scenarios = _part(offers, slice(-1, None))._replace(offset=offers.offset[:, _REAL_TIME])
+    scenarios = auctions.in_real_time()
     wanted = jnp.broadcast_to(first.outcome == qp.Outcome.OPTIMAL, scenarios.lanes)
     real_time = partial(_real_time, auctions, scenarios, first.x, starts[1])
     later, above = _quickly(auctions, real_time, scenarios, first.x, wanted)
@@ -103,11 +103,13 @@ def _real_time(
     auctions: Auctions, offers: qp.Program, schedule: Array, start: qp.ActiveSet, wanted: Array
 ) -> tuple[qp.Solution, Array]:
     """The scenarios, with each kinked segment split in two at its schedule; and which are above."""
-    (linear, quadratic, lower, upper, matrix), kinked = offers[:5], auctions.kinked[:, -1:]
+    linear, quadratic, lower, upper, matrix = offers[:5]
+    kinked, steepening = quadratic > 0, _lanes(auctions.steepening, _REAL_TIME)
+    schedule = jnp.where(kinked, schedule, 0.0)
     kink = jnp.where(kinked, jnp.clip(schedule, lower, upper), 0.0)
     program = offers._replace(
-        linear=joined(linear, linear - 2 * auctions.steepening * kink),
-        quadratic=joined(quadratic, quadratic + auctions.steepening),
+        linear=joined(linear, linear - 2 * steepening * schedule),
+        quadratic=joined(quadratic, quadratic + steepening),
         lower=joined(lower, kink),
         upper=joined(jnp.where(kinked, kink, upper), jnp.where(kinked, upper, 0.0)),
         matrix=jnp.hstack([matrix, matrix]),
@@ -124,10 +126,11 @@ def _real_time(
     marginal = found.active.marginal
     marginal = jnp.where(marginal < 0, -1, marginal % len(side))
     active = found.active._replace(side=side.astype(jnp.int8), marginal=marginal)
-    x = cheap + (dear - kink)
-    return found._replace(active=active, x=x, x_freedom=jnp.zeros_like(x)), kinked & (
-        (beyond == 0) | top
-    )
+    x, tight = cheap + (dear - kink), _ROUNDING * auctions.power
+    above = kinked & ((beyond == 0) | top)
+    # A scenario's own bounds may lie wholly on one side of the schedule.
+    above = (above | (schedule < kink - tight)) & (schedule <= kink + tight)
+    return found._replace(active=active, x=x, x_freedom=jnp.zeros_like(x)), above
 
 
 def factorised(auctions: Auctions, regime: Regime) -> Systems:
@@ -148,7 +151,8 @@ def slopes(auctions: Auctions, regime: Regime, excess: Array, rows: Array) -> Pr
 
     def response(excess: Array, rows: Array) -> PrimalDual:
         early = first.solve(excess[:, None], -pick(rows[:, None], active.rows[:, _DAY_AHEAD]))
-        relief = jnp.where(regime.above[:, _REAL_TIME], 2 * auctions.steepening * early[0], 0.0)
+        steepening = _lanes(auctions.steepening, _REAL_TIME)
+        relief = jnp.where(regime.above[:, _REAL_TIME], 2 * steepening * early[0], 0.0)
         late = later.solve(relief, jnp.zeros_like(active.dual[:, _REAL_TIME]))
         x, dual = jax.tree.map(lambda *both: jnp.hstack(both), early, late)
         return auctions.primal_dual(x, active.by_row(dual, len(rows)))

@@ -6,13 +6,14 @@ from jaxtyping import Array
 
 from diffmarket.engine.records import Candidate
 from diffmarket.engine.status import Code
-from diffmarket.grid import Network
+from diffmarket.grid import dispatching
 from diffmarket.markets.network import diagnosis
 from diffmarket.markets.network.settlement import Quantities, moves
 from diffmarket.markets.virtual_bidding.auctions import Auctions
 from diffmarket.markets.virtual_bidding.clearing import Cleared
 from diffmarket.markets.virtual_bidding.equilibrium import Rest
-from diffmarket.solvers.arrays import either
+from diffmarket.markets.virtual_bidding.settlement import Books
+from diffmarket.solvers.arrays import either, in_lanes
 
 _PLACES = ("Day-ahead, without bids", "Day-ahead, at the bid", "Real time, scenario {2:.0f}")
 REASONS = (
@@ -46,12 +47,13 @@ _NEED_BOTH_PRICES = (
 )
 
 
-def candidate(network: Network, auctions: Auctions, rest: Rest) -> Candidate:
+def candidate(books: Books, auctions: Auctions, rest: Rest, injection: Array) -> Candidate:
     """A rest with its status. A failure without bids is named before one at the bid."""
-    at_bid = rest.baseline.ok
+    network, at_bid = books.network, rest.baseline.ok
     auction, outcome, ray = either(at_bid, rest.cleared.failure, rest.baseline.failure)
     program = auctions.with_positions(rest.position * at_bid).offers.in_lanes(auction[None])
-    told = diagnosis.diagnose(network, program, outcome[None], ray[:, None])
+    own = in_lanes(books.with_bid(injection @ rest.position * at_bid), auction[None])
+    told = diagnosis.diagnose(own, network, program, outcome[None], ray[:, None])
     code, (reason, *detail) = diagnosis.code_of(network, outcome), (x[0] for x in told)
     reason += len(diagnosis.CAUSES) * jnp.where(auction > 0, 2, at_bid)
     lost = (code == Code.UNVERIFIED) & ~jnp.asarray(rest.converged)
@@ -60,7 +62,7 @@ def candidate(network: Network, auctions: Auctions, rest: Rest) -> Candidate:
 
 
 def not_unique(
-    network: Network,
+    books: Books,
     now: tuple[Auctions, Cleared],
     before: tuple[Auctions, Cleared],
     rest: Rest,
@@ -69,7 +71,8 @@ def not_unique(
     """Marks by output. `injection` is buses × instruments."""
     auctions, cleared = now
     here, there = has_price_gap(*now), has_price_gap(*before).any()
-    tied = Quantities(network, cleared.freedom[: len(network.layout.segment_unit)])
+    network, day_ahead = books.network, in_lanes(books.auction, jnp.zeros(1, int))
+    tied = Quantities(day_ahead, network, cleared.freedom, change=True)
     marks = {
         "price_day_ahead": here[0],
         **dict.fromkeys(_NEED_PRICES, here.any()),
@@ -82,6 +85,7 @@ def not_unique(
         return marks
     by_bus = injection @ rest.freedom
     lines = (auctions.exposure @ rest.freedom)[network.layout.first_line :]
+    lines = dispatching.by_table_row(network.layout, lines)
     return marks | {
         "bid": abs(by_bus).max(axis=1) > _MOVES,
         "virtual_bid": abs(by_bus.sum(axis=0)).max() > _MOVES,

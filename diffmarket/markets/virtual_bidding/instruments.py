@@ -7,24 +7,26 @@ from jaxtyping import Array
 
 from diffmarket.errors import InputError
 from diffmarket.grid import Layout
-from diffmarket.markets.network.tables import bus_list, items
+from diffmarket.grid.layout import Label
+from diffmarket.markets.network.names import bus_list, items
 
 
 class Instruments(NamedTuple):
     """Bus ids, and (source, sink) pairs of them. Positions list the buses first."""
 
-    buses: tuple[int, ...]
-    paths: tuple[tuple[int, int], ...] = ()
+    buses: tuple[Label, ...]
+    paths: tuple[tuple[Label, Label], ...] = ()
 
     @classmethod
-    def read(cls, buses: Any, paths: Any, layout: Layout) -> "Instruments":
-        priced = tuple(layout.bus_ids[layout.topology.priced].tolist())
+    def read(cls, buses: Any, paths: Any, layout: Layout, has_price: np.ndarray) -> "Instruments":
+        priced = tuple(layout.bus_ids[has_price].tolist())
         pairs = tuple(_path(i, path, layout) for i, path in enumerate(items("bid_paths", paths)))
         if buses is None:
             buses = () if pairs else priced
         own = cls(bus_list("bid_buses", buses, layout), pairs)
         for bus in sorted({*own.buses, *(bus for pair in pairs for bus in pair)} - {*priced}):
-            raise InputError(f"nobody can bid at bus {bus}: no generator reaches it to set a price")
+            cause = "no generator reaches it to set a price, day-ahead and in every scenario"
+            raise InputError(f"nobody can bid at bus {bus}: {cause}")
         return own
 
     @property
@@ -34,9 +36,9 @@ class Instruments(NamedTuple):
     def injection(self, layout: Layout) -> np.ndarray:
         """The MW of virtual supply at each bus, per MW of each instrument."""
         sources = [*self.buses, *(source for source, _ in self.paths)]
-        sinks = [np.nan] * len(self.buses) + [sink for _, sink in self.paths]
-        ids = layout.bus_ids[:, None]
-        return 1.0 * (ids == np.array(sources)) - (ids == np.array(sinks))
+        sinks = [-1] * len(self.buses) + [layout.position[sink] for _, sink in self.paths]
+        at = np.arange(len(layout.bus_ids))[:, None]
+        return 1.0 * (at == [layout.position[bus] for bus in sources]) - (at == sinks)
 
     def bounds(self, limit: Array) -> tuple[Array, Array]:
         """A bus takes either sign. A path runs only from its source to its sink."""
@@ -44,7 +46,7 @@ class Instruments(NamedTuple):
         return limit * low, limit * np.ones(len(low))
 
 
-def _path(index: int, value: Any, layout: Layout) -> tuple[int, int]:
+def _path(index: int, value: Any, layout: Layout) -> tuple[Label, Label]:
     key = f"bid_paths[{index}]"
     ends = bus_list(key, value, layout)
     if len(ends) != 2:

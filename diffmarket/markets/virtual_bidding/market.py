@@ -18,8 +18,7 @@ from diffmarket.engine.records import (
 )
 from diffmarket.errors import InputError
 from diffmarket.markets.network import scenarios
-from diffmarket.markets.network.settlement import Prices
-from diffmarket.markets.network.tables import by_bus
+from diffmarket.markets.network.names import bus_list, by_bus
 from diffmarket.markets.virtual_bidding import (
     clearing,
     derivatives,
@@ -40,7 +39,9 @@ class VirtualBidding(Study):
     """Financial traders bid day-ahead on a DC network, and close out at real-time prices.
 
     The grid is given as for `Nodal`. Output above a generator's day-ahead schedule has a marginal
-    cost `real_time_slope_factor` times as steep. `scenarios` gives the real-time loads. Traders
+    cost `real_time_slope_factor` times as steep. `scenarios` gives the real-time loads, and in a
+    table any other number of the grid, such as a wind farm's `max` or a line's `status`. With
+    `shortage_price` and `surplus_price`, every auction may shed load and spill supply. Traders
     choose positions within `bid_limit` at `bid_buses` and on `bid_paths`, unless `fixed_bid` sets
     them. `search_width` multiplies the number of starting points of their global search, and
     `binding_limit` is the most lines that may bind at once.
@@ -48,7 +49,7 @@ class VirtualBidding(Study):
 
     study_name = "virtual-bidding"
     reasons = diagnosis.REASONS
-    file_keys = ("grid", "scenarios", "scenarios.file")
+    file_keys = ("grid", "buses", "lines", "generators", "scenarios", "scenarios.file")
 
     def evidence(self) -> str:
         proof = "Every auction meets its optimality conditions"
@@ -73,7 +74,7 @@ class VirtualBidding(Study):
         else:
             trader = self._trader(model)
             rest = equilibrium.cournot(trader, traders, self.search_width, self.tolerance)
-        return diagnosis.candidate(model.books.network, model.auctions, rest)
+        return diagnosis.candidate(model.books, model.auctions, rest, self._injection)
 
     def challenge(self, point: Rest) -> Replies | None:
         """`find` ends with the global search, so only its verdict is left to report."""
@@ -102,9 +103,8 @@ class VirtualBidding(Study):
             now = before.with_positions(position)
         outputs, position = self._outputs(model, point, [(now, systems), (before, idle)], position)
 
-        injection = jnp.asarray(self._instruments.injection(self._layout))
         marks = diagnosis.not_unique(
-            model.books.network, (now, point.cleared), (before, point.baseline), point, injection
+            model.books, (now, point.cleared), (before, point.baseline), point, self._injection
         )
         if "path_bid" in marks:
             marks["path_bid"] = marks["path_bid"][len(self._instruments.buses) :]
@@ -149,7 +149,7 @@ class VirtualBidding(Study):
         labels, buses = self._instruments.labels, self._instruments.buses
         if isinstance(bids, Mapping) and not self._instruments.paths:
             by_id = by_bus("bids", bids, self._layout)
-            if others := {str(bus) for bus in bids} - {str(bus) for bus in buses}:
+            if others := {*bus_list("bids", list(bids), self._layout)} - {*buses}:
                 raise InputError(f"bids: bus {min(others)} is not in bid_buses")
             bids = by_id[np.array([self._layout.position[bus] for bus in buses])]
         positions = inputs.numbers("bids", bids, 1)
@@ -172,7 +172,7 @@ class VirtualBidding(Study):
 
     def batching(self, varying: frozenset[str]) -> Batching:
         """A solve is already a batch over its scenarios, and its branches must stay lazy."""
-        size = scenarios.count(self.scenarios) * (len(self._layout.segment_unit) + self._slots)
+        size = scenarios.count(self.scenarios) * (self._segments + self._slots)
         chunk = int(np.clip(4 * 10**6 // size, 1, 16 if self.fixed_bid is None else 256))
         return Batching(
             1, chunk, refine=VirtualBidding._refine if varying == {"fixed_bid"} else None
@@ -183,9 +183,8 @@ class VirtualBidding(Study):
         assert self.fixed_bid is not None
         auctions, books = self._model()
         cleared = clearing.clear(auctions.with_positions(self.fixed_bid), near.cleared.regime)
-        return diagnosis.candidate(
-            books.network, auctions, near._replace(position=self.fixed_bid, cleared=cleared)
-        )
+        rest = near._replace(position=self.fixed_bid, cleared=cleared)
+        return diagnosis.candidate(books, auctions, rest, self._injection)
 
     def _outputs(
         self, model: Model, rest: Rest, both: Sequence[tuple[Auctions, Any]], position: Array | None
@@ -194,13 +193,12 @@ class VirtualBidding(Study):
 
         `both` has the auctions and their factorised conditions, with the bids and without.
         """
-        injection = self._instruments.injection(self._layout)
+        injection = self._injection
 
         def settled(auctions: Auctions, systems: Any, cleared: Cleared, position: Any) -> Any:
             x, dual = clearing.follow(auctions, cleared, systems)
             position = x[-len(rest.position) :, 0] if position is None else position
-            prices = Prices(model.books.network, dual)
-            return model.books.accounts(auctions, injection @ position, x, prices), position
+            return model.books.accounts(auctions, injection @ position, x, dual), position
 
         now, position = settled(*both[0], rest.cleared, position)
         before, _ = settled(*both[1], rest.baseline, jnp.zeros_like(position))

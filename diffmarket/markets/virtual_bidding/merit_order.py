@@ -20,9 +20,11 @@ def by_merit_order(
 ) -> tuple[qp.Solution, Array]:
     """The solutions, which are `OPTIMAL` or still `RUNNING`, and the segments above `schedule`.
 
-    The auctions differ in their offsets alone. Without a schedule, no marginal cost has a kink.
+    The auctions differ only in their loads. Without a schedule, no marginal cost has a kink.
     """
     linear, quadratic, lower, upper, matrix, offset = offers[:6]
+    # Where a load that differs between them is shed, the one curve does not hold.
+    own_upper, upper = upper, upper[:, :1]
     steepening = 0.0 if schedule is None else auctions.steepening
     kink = jnp.clip(0.0 if schedule is None else schedule, lower, upper)
     curved, index, load = quadratic > 0, jnp.arange(len(linear))[:, None], -offset[:1]
@@ -64,6 +66,8 @@ def by_merit_order(
         # Day-ahead ties decide the schedule, which must be the general solver's.
         level = abs(linear - price) <= _CLEAR * auctions.price
         doubtful |= level & ~curved & (side != 0) & (lower < upper)
+    if own_upper.shape[1] > 1:
+        doubtful |= (side >= 0) & (own_upper != upper)
     holds &= total(1.0 * doubtful) == 0
 
     first, no = jnp.arange(auctions.slots)[:, None] == 0, jnp.zeros_like(holds)

@@ -1,32 +1,47 @@
 """The keys of a virtual-bidding study: reading them, their domain, and the auctions they set."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffmarket.engine import inputs
+from diffmarket.engine import domain, inputs
 from diffmarket.engine.group import Group
+from diffmarket.engine.parameters import Slot
 from diffmarket.engine.records import Axis, Quantity, Rule
 from diffmarket.errors import InputError
-from diffmarket.grid import Network
-from diffmarket.markets.network import scenarios
+from diffmarket.grid import Grid, Islands
+from diffmarket.grid.layout import Label
+from diffmarket.markets.network import scenario_table, scenarios
+from diffmarket.markets.network.auction import Auction
 from diffmarket.markets.network.market import NetworkMarket
+from diffmarket.markets.network.names import by_bus
 from diffmarket.markets.network.scenarios import read_scenarios
-from diffmarket.markets.network.tables import by_bus
 from diffmarket.markets.virtual_bidding.auctions import Auctions
 from diffmarket.markets.virtual_bidding.instruments import Instruments
 from diffmarket.markets.virtual_bidding.risk import Preferences
 from diffmarket.markets.virtual_bidding.settlement import OUTPUTS, Books
 from diffmarket.markets.virtual_bidding.trader import Trader
+from diffmarket.solvers.arrays import namespace
 
 #: The most numbers in the arrays that grow with the scenarios. A solve needs some 100 bytes each.
 MOST_NUMBERS = 10**8
 # By default this many lines may bind at once, and one more for every few in the grid.
 _SLOTS, _LINES_A_SLOT = 8, 12
+# Day-ahead loads are far from the mean if, bus by bus, they miss it by this share in all.
+_FAR = 0.05
+_FAR_FROM_MEAN = (
+    "Day-ahead load is more than 5% from the scenarios' mean, so bids and spreads mostly reflect "
+    'that gap. Set day_ahead_load = "scenario-mean" to close it.'
+)
+_NO_SLOPE = (
+    "real_time_slope_factor has no effect: it multiplies cost_quadratic, and that is 0 for every "
+    "generator in service that it applies to."
+)
 
 
 class Model(NamedTuple):
@@ -45,8 +60,8 @@ class Study(NetworkMarket):
     risk: Group | None
     reservation_price: Float[Array, ""]
     day_ahead_load: str = eqx.field(static=True)
-    bid_buses: tuple[int, ...] = eqx.field(static=True)
-    bid_paths: tuple[tuple[int, int], ...] = eqx.field(static=True)
+    bid_buses: tuple[Label, ...] = eqx.field(static=True)
+    bid_paths: tuple[tuple[Label, Label], ...] = eqx.field(static=True)
     virtual_bidders: int | str = eqx.field(static=True)
     search_width: int = eqx.field(static=True)
 
@@ -70,17 +85,23 @@ class Study(NetworkMarket):
         reservation_price: Any = 1000.0,
         search_width: int = 1,
         binding_limit: int | None = None,
+        shortage_price: Any = None,
+        surplus_price: Any = None,
     ) -> None:
-        self._read(binding_limit, grid, buses, lines, generators)
+        self._read((grid, buses, lines, generators), (shortage_price, surplus_price), binding_limit)
         layout = self._layout
         self.line_limit_scale = inputs.numbers("line_limit_scale", line_limit_scale, 0)
         self.real_time_slope_factor = inputs.per_participant(
             "real_time_slope_factor", real_time_slope_factor, layout.generators
         )
-        self.scenarios = read_scenarios(scenarios, layout)
+        self.scenarios = read_scenarios(scenarios, self.grid)
         forecasts = "grid", "scenario-mean"
         self.day_ahead_load = inputs.choice("day_ahead_load", day_ahead_load, forecasts)
-        self.bid_buses, self.bid_paths = Instruments.read(bid_buses, bid_paths, layout)
+        given = self.grid, self.scenarios, self.shortage_price, self.surplus_price
+        with jax.ensure_compile_time_eval():
+            priced = _priced(*domain.on_host(given))
+        priced = layout.bus_on if inputs.is_traced(priced) else np.asarray(priced)
+        self.bid_buses, self.bid_paths = Instruments.read(bid_buses, bid_paths, layout, priced)
         self.bid_limit = None if bid_limit is None else inputs.numbers("bid_limit", bid_limit, 0)
         self.fixed_bid = None if fixed_bid is None else by_bus("fixed_bid", fixed_bid, layout)
         self.virtual_bidders = (
@@ -102,7 +123,7 @@ class Study(NetworkMarket):
             raise InputError("risk is defined for one trader only: set virtual_bidders = 1")
         layout, count = self._layout, scenarios.count(self.scenarios)
         choices = 1 if self.fixed_bid is not None else len(self._instruments.labels) + 1
-        each = choices * (len(layout.segment_unit) + len(layout.tap) + 1 + choices)
+        each = choices * (self._segments + len(layout.tap) + 1 + choices)
         most = MOST_NUMBERS // (each + len(layout.bus_ids) + self._slots**2)
         if count > most:
             size = f"{count:,}" if count < 10**15 else "over 10^15"
@@ -119,6 +140,7 @@ class Study(NetworkMarket):
             **super().inputs(),
             "real_time_slope_factor": Quantity("", by_generator),
             "scenarios.load": Quantity("MW", ("own_scenario", "scenario_bus")),
+            "scenarios.data": Quantity("", ("own_scenario", "scenario_column")),
             "scenarios.weight": Quantity("", ("own_scenario",)),
             "scenarios.half_width": Quantity("MW", ("bus",)),
             "scenarios.mean": Quantity("MW", ("bus",)),
@@ -130,33 +152,66 @@ class Study(NetworkMarket):
     def outputs(self) -> Mapping[str, Quantity]:
         absent = [] if self.risk is not None else ["trader_cvar", "trader_objective"]
         absent += [] if self._instruments.paths else ["path_bid"]
+        absent += [] if self._relief_segments else ["shed", "spill"]
         return {name: output for name, output in OUTPUTS.items() if name not in absent}
 
     def axes(self) -> Mapping[str, Axis]:
         axes = dict(super().axes())
-        axes |= {
-            name: axes[name]._replace(keyed=False, numbered=True) for name in ("line", "generator")
-        }
+        names = {"line": self._layout.line_names, "generator": self._layout.generator_names}
+        axes |= {dim: axes[dim]._replace(keyed=bool(len(own))) for dim, own in names.items()}
         axes["path"] = Axis.of(len(self._instruments.paths))
         if "load" in self.scenarios:
             axes["own_scenario"] = Axis.of(scenarios.count(self.scenarios))
             axes["scenario_bus"] = Axis(self.scenarios.buses, keyed=True)
+            axes["scenario_column"] = Axis(self.scenarios.get("columns", ()), keyed=True)
         return axes
 
     def rules(self) -> Iterable[Rule]:
         yield from super().rules()
-        yield from scenarios.rules(self.scenarios, self._layout)
+        if self._table is None:
+            yield from scenarios.uniform_rules(self.scenarios, self._layout)
         yield Rule("line_limit_scale", self.line_limit_scale >= 0, "be at least 0")
         yield Rule("real_time_slope_factor", self.real_time_slope_factor >= 1, "be at least 1")
         if self.bid_limit is not None:
             yield Rule("bid_limit", self.bid_limit >= 0, "be at least 0")
+        priced = _priced(self.grid, self.scenarios, self.shortage_price, self.surplus_price)
         if self.fixed_bid is not None:
-            holds = (self.fixed_bid == 0) | self._layout.topology.priced
+            holds = (self.fixed_bid == 0) | priced
             yield Rule("fixed_bid", holds, "be 0 at a bus that no generator reaches")
+        else:
+            holds = priced | ~self._instruments.injection(self._layout).any(axis=1)
+            yield Rule("every bus with bids", holds.all(), "be reached by a generator in service")
         if self.risk is not None:
             weight, level = self.risk.weight, self.risk.level
             yield Rule("risk.weight", (weight >= 0) & (weight <= 1), "be from 0 to 1")
             yield Rule("risk.level", (level >= 0) & (level < 1), "be at least 0 and below 1")
+
+    def remarks(self, swept: Collection[Slot] = ()) -> Mapping[str, Any]:
+        notes, xp, leaves = dict(super().remarks(swept)), namespace(self), {x.leaf for x in swept}
+        if self.day_ahead_load == "grid" and not swept:
+            loads, probability = scenarios.loads(self.scenarios, self.buses.load, self._layout)
+            mean = loads @ probability
+            notes[_FAR_FROM_MEAN] = abs(mean - self.buses.load).sum() > _FAR * abs(mean).sum()
+        columns = {f"{table}.{name}" for table, name, _ in self._table_entries}
+        if "generators.cost_quadratic" not in leaves | columns:
+            steeper = (self.real_time_slope_factor > 1) | ("real_time_slope_factor" in leaves)
+            bites = steeper & (self.generators.cost_quadratic > 0)
+            if "generators.status" not in leaves | columns:
+                bites &= self.generators.status != 0
+            notes[_NO_SLOPE] = xp.any(steeper) & ~bites.any()
+        return notes
+
+    @property
+    def _table(self) -> Group | None:
+        return self.scenarios if "load" in self.scenarios else None
+
+    @property
+    def _segments(self) -> int:
+        return len(self._layout.segment_unit) + len(self._switched) + self._relief_segments
+
+    @property
+    def _injection(self) -> Array:
+        return jnp.asarray(self._instruments.injection(self._layout))
 
     @property
     def _instruments(self) -> Instruments:
@@ -166,37 +221,46 @@ class Study(NetworkMarket):
 
     @property
     def _slots(self) -> int:
-        """How many rows may bind at once. Independent rows are never more than the buses."""
-        layout = self._layout
+        """Independent rows are never more than the buses, nor than the segments."""
+        layout, buses = self._layout, len(self._layout.bus_ids)
         lines = self.binding_limit or _SLOTS + len(layout.tap) // _LINES_A_SLOT
-        most = min(layout.first_line + min(lines, int(layout.line_on.sum())), len(layout.bus_ids))
-        if self.virtual_bidders != "competitive":
-            most = min(most, len(layout.segment_unit))
-        # One more, for the row that takes another's place or is one too many.
-        return min(max(most, layout.balances) + 1, layout.rows)
+        segments = buses if self.virtual_bidders == "competitive" else len(layout.segment_unit)
+        return self._slots_for(min(lines, buses - layout.balances), segments)
 
     def _model(self) -> Model:
-        layout, limit = self._layout, self.lines.limit
-        limited = jnp.isfinite(limit)
+        layout, grid = self._layout, _by_auction(self.grid, self.scenarios)
+        limited = jnp.isfinite(limit := grid.lines.limit)
         limit = jnp.where(limited, jnp.where(limited, limit, 0.0) * self.line_limit_scale, jnp.inf)
-        grid = eqx.tree_at(lambda grid: grid.lines.limit, self._grid_in_lanes, limit[:, None])
-        network, load = Network.of(grid), jnp.asarray(self.buses.load)
+        grid, load = eqx.tree_at(lambda x: x.lines.limit, grid, limit), jnp.asarray(self.buses.load)
         loads, probability = scenarios.loads(self.scenarios, load, layout)
         forecast = load if self.day_ahead_load == "grid" else loads @ probability
-        loads = jnp.hstack([forecast[:, None], loads])
-        injection = jnp.asarray(self._instruments.injection(layout))
+        auction, network = self._auction_on(grid, jnp.hstack([forecast[:, None], loads]))
         factor = self.real_time_slope_factor
         return Model(
-            Auctions.of(grid, network, loads, factor, injection, self._slots),
-            Books(
-                grid, network, loads, Preferences(probability, self.risk), self.reservation_price
-            ),
+            Auctions.of(auction, network, factor, self._injection, self._slots),
+            Books(auction, network, Preferences(probability, self.risk), self.reservation_price),
         )
 
     def _trader(self, model: Model) -> Trader:
         assert self.bid_limit is not None
         bounds = self._instruments.bounds(self.bid_limit)
         return Trader(model.auctions, model.books.preferences, *bounds)
+
+
+def _by_auction(grid: Grid, own: Group) -> Grid:
+    """The grid with a lane for the day-ahead auction and one for each scenario, or one for all."""
+    grid = jax.tree.map(lambda column: column[:, None], grid)
+    return scenario_table.in_scenarios(grid, own, day_ahead=True) if "load" in own else grid
+
+
+def _priced(grid: Grid, own: Group, *prices: Any) -> Any:
+    """The buses that have a price in every auction."""
+    load, lanes = grid.buses.load[:, None], _by_auction(grid, own)
+    if "load" in own:
+        loads = scenario_table.loads(grid.buses.load, grid.layout, own)
+        load = namespace(load, loads).hstack([load, loads])
+    islands = Islands.of(lanes.layout, lanes.lines.status)
+    return Auction(lanes, islands, load, 1.0, *prices).priced().all(axis=1)
 
 
 def _read_risk(value: Any) -> Group:

@@ -73,7 +73,7 @@ class Trader(NamedTuple):
     @property
     def jumps(self) -> int:
         """The day-ahead auction's facets, which come first. Only there can prices jump."""
-        return 2 * sum(self.auctions.offers.matrix.shape)
+        return self.auctions.facets
 
     def blank(self) -> tuple[Chart, Memory]:
         cleared, size = Cleared.blank(self.auctions), len(self.low)

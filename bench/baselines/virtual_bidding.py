@@ -3,6 +3,8 @@
 None of this shares code with diffmarket's solver.
 """
 
+from itertools import cycle
+
 import highspy
 import numpy as np
 from scipy import optimize
@@ -40,22 +42,12 @@ def case_of(study):
     }
 
 
-class TwoSettlements:
-    """Day-ahead, then each scenario. Every auction has its own model, which starts from its last
-    solution if `hot`. Checks start cold, to rest on nothing but HiGHS.
+class _RealTime:
+    """A case with a row and a column for the excess of each unit whose cost has a kink."""
 
-    In real time a unit pays (k - 1) c2 e² for an excess e >= y - g, so that the schedule g enters
-    only the bounds of rows.
-    """
-
-    def __init__(self, case, loads, factor, forecast=None, weights=None, hot=False):
-        self.loads, self.hot = np.asarray(loads, float), hot
-        weights = np.ones(len(self.loads)) if weights is None else np.asarray(weights, float)
-        self.weights = weights / weights.sum()
-        self.day_ahead, self.real_time = DcOpf(case), DcOpf(case)
-        self.forecast = self.day_ahead.load if forecast is None else np.asarray(forecast, float)
-
-        program, output = self.real_time.program, self.real_time.output
+    def __init__(self, case, factor):
+        self.opf = DcOpf(case)
+        program, output = self.opf.program, self.opf.output
         steepening = (np.asarray(factor) - 1) * np.array(program.square)[output]
         self.kinked = np.flatnonzero(steepening > 0)
         free = np.full(len(self.kinked), np.inf)
@@ -65,12 +57,31 @@ class TwoSettlements:
         self.kinks = program.rows(-free, free).astype(np.int32)
         program.add(self.kinks, output[self.kinked], 1.0)
         program.add(self.kinks, excess, -1.0)
-        self.models = [self._model(load) for load in self.loads]
 
-    def _model(self, load):
-        highs, demand = self.real_time.program.highs(), self.real_time.demand(load)
-        highs.changeRowsBounds(len(demand), self.real_time.balance.astype(np.int32), demand, demand)
+    def highs(self, load):
+        highs, demand = self.opf.program.highs(), self.opf.demand(load)
+        highs.changeRowsBounds(len(demand), self.opf.balance.astype(np.int32), demand, demand)
         return highs
+
+
+class TwoSettlements:
+    """Day-ahead, then each scenario. Every auction has its own model, which starts from its last
+    solution if `hot`. Checks start cold, to rest on nothing but HiGHS.
+
+    In real time a unit pays (k - 1) c2 e² for an excess e >= y - g, so that the schedule g enters
+    only the bounds of rows. `cases` has each scenario's own case, where more than loads differ.
+    """
+
+    def __init__(self, case, loads, factor, forecast=None, weights=None, hot=False, cases=None):
+        self.loads, self.hot = np.asarray(loads, float), hot
+        weights = np.ones(len(self.loads)) if weights is None else np.asarray(weights, float)
+        self.weights = weights / weights.sum()
+        self.day_ahead = DcOpf(case)
+        self.forecast = self.day_ahead.load if forecast is None else np.asarray(forecast, float)
+        models = [_RealTime(own, factor) for own in cases or [case]]
+        self.models = [
+            (model, model.highs(load)) for model, load in zip(cycle(models), self.loads, strict=False)
+        ]
 
     def prices(self, bid):
         """Day-ahead prices by bus and real-time prices by scenario and bus; None if infeasible."""
@@ -82,30 +93,30 @@ class TwoSettlements:
             return None
         if ahead.status != "solved":
             raise SolverFailure(ahead.status)
-        schedule, later = ahead.dispatch[self.kinked], []
-        for highs in self.models:
-            self._reschedule(highs, schedule)
+        later = []
+        for model, highs in self.models:
+            self._reschedule(model, highs, ahead.dispatch[model.kinked])
             if not _solved(highs):
                 return None
             later.append(highs.getSolution().row_dual[: len(bid)])
         return np.nan_to_num(ahead.price), np.array(later)
 
-    def _reschedule(self, highs, schedule):
+    def _reschedule(self, model, highs, schedule):
         """Move the kinks, and mend the last solution and basis for a hot start.
 
         HiGHS trusts both: given a constraint marked active that is not, it calls a wrong point
         optimal. So each unit's one active constraint is set anew, e >= 0 or e >= y - g.
         """
         basis, solution, count = highs.getBasis(), highs.getSolution(), len(schedule)
-        highs.changeRowsBounds(count, self.kinks, schedule - np.inf, schedule)
+        highs.changeRowsBounds(count, model.kinks, schedule - np.inf, schedule)
         if not self.hot:
             highs.clearSolver()
         if not (self.hot and count and basis.valid and solution.value_valid):
             return
         columns, rows = np.array(solution.col_value), np.array(solution.row_value)
-        output = columns[self.real_time.output[self.kinked]]
+        output = columns[model.opf.output[model.kinked]]
         columns[-count:] = np.maximum(output - schedule, 0)
-        rows[self.kinks] = output - columns[-count:]
+        rows[model.kinks] = output - columns[-count:]
         solution.col_value, solution.row_value = columns, rows
         by_column, by_row = basis.col_status, basis.row_status
         for i, above in enumerate((output > schedule).tolist(), -count):

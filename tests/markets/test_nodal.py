@@ -94,6 +94,8 @@ def test_the_parts_of_a_congested_price():
         "price_congestion": {1: 0, 2: 20},
         "shadow_price": {1: 20},
         "welfare": -2500,
+        "generator_profit": {1: 0, 2: 0},
+        "payment": {1: 0, 2: 4500},
     }
 
 
@@ -125,7 +127,10 @@ def test_reactances_that_cancel_give_no_answer():
     ("study", "marked"),
     [
         (pair(), set()),
-        (pair(load=100), {"price", "price_congestion", "shadow_price", "congestion_rent"}),
+        (
+            pair(load=100),
+            {"price", "price_congestion", "shadow_price", "congestion_rent", "payment"},
+        ),
         (pair(cost_linear=[10, 10]), {"dispatch", "flow"}),
     ],
 )

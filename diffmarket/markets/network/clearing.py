@@ -47,7 +47,12 @@ def complete(auction: Auction, network: Network, found: qp.Solution, slots: int)
     """NumPy's solution in the shapes that compiled code gives."""
     if len(found.x) == len(network.layout.segment_unit) + len(network.switched) and auction.reliefs:
         found = with_relief(auction, found)
-    return found.packed().widened(slots) if len(found.dual_freedom) != slots else found
+    if len(found.dual_freedom) > slots:
+        found = found.packed()
+        found = found._replace(
+            active=found.active.first(slots), dual_freedom=found.dual_freedom[:slots]
+        )
+    return found.widened(slots)
 
 
 def few_slots(layout: Layout, slots: int) -> int:

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Mapping
-from numbers import Real
 from typing import Any
 
 import jax.numpy as jnp
@@ -89,21 +88,16 @@ class Columns:
 
     def _texts(self, name: str) -> list[str]:
         """Labels as text. A whole number has no fraction, however it was saved."""
-        texts = []
-        for row, cell in enumerate(self.table.texts(self._headers[name])):
-            if isinstance(cell, Real) and not isinstance(cell, bool):
-                if not (abs(cell) < 2**53 and float(cell).is_integer()):  # type: ignore[operator]
-                    raise self.error(
-                        row, name, f"{name} must be a whole number or a name, not {cell}"
-                    )
-                cell = str(int(cell))  # type: ignore[call-overload]
-            if not isinstance(cell, str) or not cell.strip():
-                raise self.error(
-                    row, name, f"{name} must be a whole number or a name, not {cell!r}"
-                )
-            text = cell.strip()
-            is_float = isinstance(self.table, Table) and text == f"{whole_number(text)}.0"
-            texts.append(text[:-2] if is_float else text)
+        texts, from_file = [], isinstance(self.table, Table)
+        cells: list[Any] = self.table.texts(self._headers[name])
+        for row, cell in enumerate(cells):
+            text = cell.strip() if isinstance(cell, str) else None
+            if text is None or (from_file and text == f"{whole_number(text)}.0"):
+                text = "" if (number := whole_number(cell)) is None else str(number)
+            if not text:
+                cause = f"{name} must be a whole number or a name, not {cell!r}"
+                raise self.error(row, name, cause)
+            texts.append(text)
         return texts
 
     def _whole(self, key: str, given: dict[str, Any], first: str) -> dict[str, Any]:

@@ -80,7 +80,8 @@ class TwoSettlements:
         self.forecast = self.day_ahead.load if forecast is None else np.asarray(forecast, float)
         models = [_RealTime(own, factor) for own in cases or [case]]
         self.models = [
-            (model, model.highs(load)) for model, load in zip(cycle(models), self.loads, strict=False)
+            (model, model.highs(load))
+            for model, load in zip(cycle(models), self.loads, strict=False)
         ]
 
     def prices(self, bid):

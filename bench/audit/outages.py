@@ -75,8 +75,8 @@ def as_a_sweep(market, table):
 
 
 def compiled(market, table):
-    columns = {name: column.to_numpy() for name, column in table.items()}
-    batch = jax.jit(jax.vmap(lambda row: dm.solve(market.replace(row))))(columns)
+    markets = [on_host(market.replace(row)) for row in table.to_dict("records")]
+    batch = jax.jit(jax.vmap(dm.solve))(jax.tree.map(lambda *own: np.stack(own), *markets))
     return [(str(x.status), x.outputs, x._not_unique) for x in map(batch.__getitem__, table.index)]
 
 

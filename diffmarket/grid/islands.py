@@ -34,9 +34,7 @@ class Islands(NamedTuple):
         def split() -> tuple[Any, Any]:
             if xp is jnp:
                 return _split(layout, on, out)
-            kinds = np.ascontiguousarray(np.packbits(on, axis=0).T)
-            kinds = kinds.view(f"V{kinds.shape[1]}").ravel()
-            _, first, kind = np.unique(kinds, return_index=True, return_inverse=True)
+            first, kind = kinds_of(on)
             bridges, reference = _split(layout, on[:, first], out[:, first])
             return bridges[:, kind], reference[:, kind]
 
@@ -51,6 +49,13 @@ class Islands(NamedTuple):
         if self.reference.shape[1] == 1:
             return namespace(by_bus, self.reference).asarray(by_bus)[self.reference[:, 0]]
         return pick(by_bus, self.reference)
+
+
+def kinds_of(on: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A lane for each distinct set of lines in service, and which of them each lane has."""
+    keys = np.ascontiguousarray(np.packbits(on, axis=0).T)
+    keys = keys.view(f"V{keys.shape[1]}").ravel()
+    return np.unique(keys, return_index=True, return_inverse=True)[1:]
 
 
 def _split(layout: Layout, on: Any, out: Any) -> tuple[Any, Any]:

@@ -5,17 +5,19 @@ relief and with its switched lines in service, and only those that this does not
 each from its own active set, in the larger program.
 """
 
+import dataclasses
+from itertools import compress
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from diffmarket.grid import Network
+from diffmarket.grid.islands import kinds_of
 from diffmarket.markets.network.auction import Auction, Matrix
 from diffmarket.markets.network.settlement import Prices
 from diffmarket.solvers import qp
 from diffmarket.solvers.arrays import either, in_lanes, joined, namespace, repeat, with_lanes
-from diffmarket.solvers.qp.program import generic
 from diffmarket.solvers.xla import device
 
 # The lanes in a block: for NumPy, which also takes few networks at a time, and for XLA on a CPU.
@@ -31,7 +33,8 @@ def with_recourse(
     if network.switched:
         found = _with_segments(found, np.full(len(network.switched), -1))
         out = ~auction.islands.on[np.array(network.switched)]
-        found = _resumed(auction.without_relief, network, found, slots, wanted & out.any(axis=0))
+        if namespace(left := wanted & out.any(axis=0)) is jnp or left.any():
+            found = _resumed(auction.without_relief, network, found, slots, left)
     if auction.reliefs:
         left = wanted & ~_needs_no_relief(auction, network, found)
         if namespace(left) is jnp or left.any():
@@ -86,75 +89,69 @@ def _resumed(
     auction: Auction, network: Network, found: qp.Solution, slots: int, wanted: Any
 ) -> qp.Solution:
     """`found` with the `wanted` lanes solved again, a block at a time."""
-    xp, balances = namespace(auction, found, wanted), network.layout.balances
     factors = Matrix.of(auction, network).dense()
-
-    def solved(found: qp.Solution, which: Any) -> qp.Solution:
-        own, (outcome, start) = in_lanes((auction, found[:2]), which)
-        nothing = qp.ActiveSet.empty(len(start.side), len(start.rows))
-        start = either(outcome <= qp.Outcome.UNBOUNDED, start, nothing)
-        start = opened(start, own, network) if network.switched else start
-        solve = qp.solve if xp is jnp else _solve_without_idle
-        new = solve(
-            own.program(network, factors), balances, slots, start, np.ones(len(which), bool)
-        )
-        width = max(len(found.dual_freedom), len(new.dual_freedom))
-        return with_lanes(found.widened(width), which, new.widened(width))
-
-    if xp is np:
-        for which in _host_blocks(auction, network, wanted):
-            found = solved(found, which)
+    if namespace(auction, found, wanted) is np:
+        blocks = _host_blocks(auction, wanted)
+        parts = [_on_host(*in_lanes((auction, found), x), network, factors, slots) for x in blocks]
+        found = found.widened(max(len(part.dual_freedom) for part in (found, *parts)))
+        for which, part in zip(blocks, parts, strict=True):
+            found = with_lanes(found, which, part.widened(len(found.dual_freedom)))
         return found
     count, positions = wanted.sum(), jnp.flatnonzero(wanted, size=len(wanted))
     lanes = min(device.block_width(_LANES), len(wanted))
 
     def step(state: tuple[Any, qp.Solution]) -> tuple[Any, qp.Solution]:
-        which = positions[jnp.minimum(state[0] + np.arange(lanes), count - 1)]
-        return state[0] + lanes, solved(state[1], which)
+        done, found = state
+        which = positions[jnp.minimum(done + np.arange(lanes), count - 1)]
+        own, (outcome, start) = in_lanes((auction, found[:2]), which)
+        new = _solved(own, network, factors, slots, outcome, start)
+        return done + lanes, with_lanes(found, which, new)
 
     return repeat(lambda state: state[0] < count, step, (0, found.widened(slots)), True)[1]
 
 
-def _host_blocks(auction: Auction, network: Network, wanted: np.ndarray) -> list[np.ndarray]:
+def _solved(
+    auction: Auction, network: Network, factors: Any, slots: int, outcome: Any, start: qp.ActiveSet
+) -> qp.Solution:
+    nothing = qp.ActiveSet.empty(len(start.side), len(start.rows))
+    start = either(outcome <= qp.Outcome.UNBOUNDED, start, nothing)
+    start = opened(start, auction, network) if network.switched else start
+    program, wanted = auction.program(network, factors), np.ones(len(outcome), bool)
+    return qp.solve(program, network.layout.balances, slots, start, wanted)
+
+
+def _on_host(
+    auction: Auction, found: qp.Solution, network: Network, factors: Any, slots: int
+) -> qp.Solution:
+    """A block, without the switches that all its lanes leave closed."""
+    used, units = auction.open_switches(network).any(axis=1), len(network.layout.segment_unit)
+    chosen = np.concatenate([np.ones(units), used, np.ones(len(found.x) - units - len(used))]) > 0
+    kept, place = np.flatnonzero(chosen), np.append(np.where(chosen, chosen.cumsum() - 1, -1), -1)
+    few = dataclasses.replace(network, switched=tuple(compress(network.switched, used)))
+    start = found.active._replace(
+        side=found.active.side[kept], marginal=place.astype(np.int32)[found.active.marginal]
+    )
+    new = _solved(auction, few, factors[:, kept], slots, found.outcome, start)
+
+    def whole(own: np.ndarray, rest: int) -> np.ndarray:
+        values = np.full((len(chosen), own.shape[1]), rest, own.dtype)
+        values[kept] = own
+        return values
+
+    marginal = np.append(kept, -1).astype(np.int32)[new.active.marginal]
+    active = new.active._replace(side=whole(new.active.side, -1), marginal=marginal)
+    return new._replace(active=active, x=whole(new.x, 0), x_freedom=whole(new.x_freedom, 0))
+
+
+def _host_blocks(auction: Auction, wanted: np.ndarray) -> list[np.ndarray]:
     """Lanes with the same outages go together, since each outage takes a row of its block."""
-    which = np.flatnonzero(wanted)
-    kind = np.zeros(len(which), int)
-    if network.switched and auction.islands.on.shape[1] > 1:
-        kind = generic(len(auction.islands.on))[:, 0] @ ~auction.islands.on[:, which]
-        kind = np.unique(kind, return_inverse=True)[1]
+    which, on = np.flatnonzero(wanted), auction.islands.on
+    kind = kinds_of(on[:, which])[1] if on.shape[1] > 1 else np.zeros(len(which), int)
     order = np.argsort(kind, kind="stable")
     groups = np.split(which[order], np.flatnonzero(np.diff(kind[order] // _HOST_NETWORKS)) + 1)
     return [
         x for own in groups if len(own) for x in np.array_split(own, -(-len(own) // _HOST_LANES))
     ]
-
-
-def _solve_without_idle(
-    program: qp.Program, balances: int, slots: int, start: qp.ActiveSet, wanted: Any
-) -> qp.Solution:
-    """`qp.solve` without the segments that are 0 in every lane, as most switches are."""
-    costless = (program.linear == 0).all(axis=1)
-    idle = costless & ((program.lower == 0) & (program.upper == 0)).all(axis=1)
-    idle[0] = False
-    kept, place = np.flatnonzero(~idle), np.append(np.where(idle, -1, np.cumsum(~idle) - 1), -1)
-    few = qp.Program._make([*(x[kept] for x in program[:4]), program.matrix[:, kept], *program[5:]])
-    start = start._replace(side=start.side[kept], marginal=place[start.marginal].astype(np.int32))
-    found = qp.solve(few, balances, slots, start, wanted)
-
-    def whole(own: np.ndarray) -> np.ndarray:
-        values = np.zeros((len(idle), own.shape[1]), own.dtype)
-        values[kept] = own
-        return values
-
-    side = whole(found.active.side)
-    side[idle] = np.where(program.matrix.T[idle] @ _by_row(found, program) > 0, 1, -1)
-    marginal = np.append(kept, -1).astype(np.int32)[found.active.marginal]
-    active = found.active._replace(side=side, marginal=marginal)
-    return found._replace(active=active, x=whole(found.x), x_freedom=whole(found.x_freedom))
-
-
-def _by_row(found: qp.Solution, program: qp.Program) -> np.ndarray:
-    return found.active.by_row(found.active.dual, len(program.matrix))
 
 
 def _with_segments(found: qp.Solution, sides: np.ndarray) -> qp.Solution:

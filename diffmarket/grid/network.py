@@ -53,9 +53,8 @@ class Network(eqx.Module):
     def of(cls, grid: Grid, switched: tuple[int, ...] = ()) -> "Network":
         """Any lanes of the grid must share their reactances, and the status of unswitched lines."""
         layout, topology, xp = grid.layout, grid.layout.topology, namespace(grid)
-        reactance, status = (
-            x if x.ndim == 1 else x[:, 0] for x in (grid.lines.reactance, grid.lines.status)
-        )
+        reactance, status = grid.lines.reactance.reshape(len(layout.tap)), grid.lines.status
+        status = status if status.ndim == 1 else status[:, 0]
         status = xp.where(np.isin(np.arange(len(status)), switched), 1.0, status)
         islands = Islands.of(layout, status[:, None])
         connected = (islands.on | islands.bridges)[:, 0]

@@ -45,9 +45,16 @@ class Rows(NamedTuple):
 
 def solve_rows(market: Market, columns: Columns, size: int, request: Request, row: int) -> Rows:
     """Solve `size` points. Those `row` places apart are neighbours on the sweep's grid."""
-    batching = batching_of(market, {slot.position for slot in columns})
     resolver = Resolver(market) if request.wrt else None
     wrt = tuple(resolver.slot(name) for name in request.wrt) if resolver else ()
+    positions = {slot.position for slot in columns}
+    batching = batching_of(market, positions)
+    for slot in wrt if batching.in_lanes else ():
+        # Lanes have a derivative each only in what may differ between them.
+        if not (own := batching_of(market, positions | {slot.position})).in_lanes:
+            leaf = np.asarray(jax.tree.leaves(market)[slot.position])
+            whole = slot._replace(entry=(), shape=leaf.shape)
+            columns, batching = {whole: np.broadcast_to(leaf, (size, *leaf.shape)), **columns}, own
     storage = _storage(market, batching, request, wrt)
 
     def batch_of(span: slice) -> Batch:

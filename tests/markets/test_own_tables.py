@@ -1,0 +1,127 @@
+"""Reading a user's three tables and scenarios. Nothing here is solved."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import diffmarket as dm
+from tests.markets.three_towns import towns
+
+TABLES = "buses", "lines", "generators"
+SAVERS = {
+    "plain.csv": lambda table, path: table.to_csv(path, index=False),
+    "counted.csv": lambda table, path: table.to_csv(path),
+    "german.csv": lambda t, path: t.to_csv(
+        path, index=False, sep=";", decimal=",", encoding="cp1252"
+    ),
+    "unicode.txt": lambda table, path: table.to_csv(path, index=False, sep="\t", encoding="utf-16"),
+    "shouted.csv": lambda t, path: t.rename(columns=lambda x: f" {x.upper()} ").to_csv(
+        path, index=False
+    ),
+    "book.xlsx": lambda table, path: table.to_excel(path, index=False, startrow=2),
+    "table.parquet": lambda table, path: table.to_parquet(path),
+}
+
+
+def numbers(market):
+    return [
+        np.asarray(x).tolist() for table in TABLES for x in vars(getattr(market, table)).values()
+    ]
+
+
+@pytest.mark.parametrize("name", SAVERS)
+def test_tables_saved_any_way_give_the_same_market(tmp_path, name):
+    keys = towns(1234.5, {"status": [True, False, True], "limit": [np.inf, 120, 90.25]})
+    for table in TABLES:
+        SAVERS[name](pd.DataFrame(keys[table]), tmp_path / f"{table}-{name}")
+    lines = "".join(f'{table} = "{table}-{name}"\n' for table in TABLES)
+    (tmp_path / "study.toml").write_text(f'market = "nodal"\n{lines}')
+    market, expected = dm.read_study(tmp_path / "study.toml").market, dm.Nodal(**keys)
+    assert (market.axes(), numbers(market)) == (expected.axes(), numbers(expected))
+
+
+def test_ids_are_numbers_only_if_all_are_written_so(tmp_path):
+    def ids(*cells):
+        (tmp_path / "buses.csv").write_text("id,load\n" + "".join(f"{x},1\n" for x in cells))
+        return dm.Nodal(buses=tmp_path / "buses.csv", generators={"bus": [7]}).axes()["bus"].labels
+
+    assert ids(7, "12.0") == (7, 12)
+    assert ids(7, "007", "1.10") == ("7", "007", "1.10")
+
+
+def test_a_frame_may_be_indexed_by_id():
+    keys = towns()
+    market = dm.Nodal(**keys | {"buses": pd.DataFrame(keys["buses"]).set_index("id")})
+    assert market.axes()["bus"].labels == ("North", "East", "São Paulo")
+
+
+@pytest.mark.parametrize("kind", [dm.Nodal, dm.VirtualBidding])
+def test_a_name_wins_over_a_row_number(kind):
+    own = {} if kind is dm.Nodal else {"scenarios": {"East": [9.0]}, "fixed_bid": {"North": 1}}
+    market = kind(**towns(150, {"name": ["3", "a.b", "c[0]"]}), **own)
+    changes = {"lines.limit.3": 1, "lines.limit.2": 2, "lines.limit.c[0]": 3, "São Paulo": 4}
+    market = market.replace(changes | {"generators.max.Gas 1.2": 5})
+    assert market.lines.limit.tolist() == [1, 2, 3]
+    assert (market.buses.load[2], market.generators.max[1]) == (4, 5)
+    assert market.axes()["generator"].keyed
+
+
+@pytest.mark.parametrize(
+    ("table", "column", "cells", "message"),
+    [
+        (
+            "buses",
+            "id",
+            ["North", "East", "North"],
+            "row 4, column 'id': bus North .* twice.* row 2",
+        ),
+        ("lines", "name", ["A", "A", "B"], "row 3, column 'name': the name A is listed twice"),
+        ("lines", "to", ["East", "Eats", "East"], "row 3, column 'to': .*no bus Eats.*mean 'East'"),
+        ("lines", "status", [1, 1, 2], "row 4, column 'status': .*0 or 1; it is 2"),
+        ("lines", "limit", [1, None, 2], "row 3, column 'limit': .*Write inf"),
+        ("lines", "rating", [1, 1, 1], "unknown key of lines 'rating'"),
+        ("generators", "status", [1, "off"], "row 3, column 'status': 'off' is not a number"),
+        ("generators", "name", ["Wind", ""], "row 3, column 'name': the cell is empty"),
+        ("generators", "min", [0, 150], "row 3, column 'max': .*Gas 1.2 must be at least"),
+    ],
+)
+def test_a_bad_table_names_its_file_row_and_cause(tmp_path, table, column, cells, message):
+    keys = towns()
+    pd.DataFrame(keys[table] | {column: cells}).to_csv(tmp_path / "own.csv", index=False)
+    with pytest.raises(dm.InputError, match=rf"own\.csv[,:] {message}"):
+        dm.Nodal(**keys | {table: tmp_path / "own.csv"})
+
+
+@pytest.mark.parametrize("kind", [dm.Nodal, dm.VirtualBidding])
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("time,East\n2024-01-01 00:00,1\nnoon,2\n", "row 3, column 'time': 'noon' is not a date"),
+        ("lines.status.NS\n1\n0.5\n", "row 3, column 'lines.status.NS': .*0 or 1"),
+        ("generators.min.Wind\n0\n301\n", "row 3, column 'generators.min.Wind': .*at least"),
+        ("generators.max.Wnid\n1\n", "Did you mean 'Wind'"),
+        ("Esat\n1\n", "Did you mean 'East'"),
+        ("East,buses.load.East\n1,2\n", "two columns for bus East"),
+    ],
+)
+def test_a_bad_table_of_scenarios_is_named(tmp_path, kind, text, message):
+    (tmp_path / "hours.csv").write_text(text)
+    own = {} if kind is dm.Nodal else {"bid_limit": 1}
+    with pytest.raises(dm.InputError, match=rf"hours\.csv.*{message}"):
+        kind(**towns(), scenarios=tmp_path / "hours.csv", **own)
+
+
+def test_a_row_that_cannot_be_switched_says_why():
+    market = dm.Nodal(**towns(150, {"reactance": [0, 0, 0]}))
+    with pytest.raises(dm.InputError, match=r"lines\.status\.NS must stay 1 .* without reactance"):
+        market.replace({"lines.status.NS": 0})
+    market = dm.Nodal(**towns(150, {"reactance": [0, 0, 0], "status": [1, 1, 0]}))
+    with pytest.raises(dm.InputError, match=r"lines\.status\.NS must stay 0"):
+        market.replace({"lines.status.NS": 1})
+
+
+def test_nobody_bids_at_a_bus_that_an_outage_leaves_without_a_price():
+    keys = towns(0, scenarios={"lines.status.ES": [1, 0], "lines.status.NS": [1, 0]}, bid_limit=5)
+    assert dm.VirtualBidding(**keys).bid_buses == ("North", "East")
+    with pytest.raises(dm.InputError, match="nobody can bid at bus São Paulo"):
+        dm.VirtualBidding(**keys, bid_buses=["São Paulo"])

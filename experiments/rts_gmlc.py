@@ -50,7 +50,7 @@ def system(data):
             "name": line.UID,
             "from": line["From Bus"].map(names),
             "to": line["To Bus"].map(names),
-            "reactance": line.X,
+            "reactance": line.X * line["Tr Ratio"].replace(0, 1),
             "limit": line["Cont Rating"],
         },
         "generators": {

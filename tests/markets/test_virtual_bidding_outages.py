@@ -55,7 +55,7 @@ def assert_accounts_add_up(result):
     for kind in "", "_change":
         shares = "consumer_surplus", "producer_surplus", "congestion_rent"
         total = result.trader_profit + sum(result.outputs[name + kind] for name in shares)
-        assert total == pytest.approx(result.outputs["welfare" + kind], rel=1e-10, abs=1e-7)
+        np.testing.assert_allclose(total, result.outputs["welfare" + kind], 1e-10, 1e-7)
 
 
 @pytest.mark.slow
@@ -91,7 +91,7 @@ def test_the_best_bid_under_cvar_and_its_derivative():
     def objective(bids, oracle=oracle):
         return oracle.objective(np.array([bids[0], 0, bids[1]]), risk=RISK)
 
-    assert result.trader_objective == pytest.approx(objective(np.asarray(result.bids)), 1e-6)
+    np.testing.assert_allclose(result.trader_objective, objective(np.asarray(result.bids)), 1e-6)
     best, _ = brute_force(objective, [-40, -40], [40, 40], 9)
     assert 1 < best <= result.trader_objective * (1 + 1e-6)
 
@@ -120,7 +120,7 @@ def test_price_takers_close_the_spread_under_outages():
 def test_one_short_scenario_no_longer_voids_a_study():
     keys = towns(150, {"limit": np.inf}, scenarios={"São Paulo": [150, 430.33]}, fixed_bid={})
     result = dm.solve(dm.VirtualBidding(**keys, **RELIEF))
-    assert (result.shed, result.price_real_time[0]) == pytest.approx((0.165, 505))
+    np.testing.assert_allclose([result.shed, result.price_real_time[0]], [0.165, 505])
     assert_accounts_add_up(result)
 
 

@@ -1,5 +1,6 @@
 """Scenario tables: a column a parameter and a row a scenario, from a file or from memory."""
 
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,30 +11,40 @@ from diffmarket.engine.market import Market
 from diffmarket.engine.parameters import Resolver
 from diffmarket.errors import InputError
 from diffmarket.formats.cells import is_number
-from diffmarket.formats.frames import open_table
+from diffmarket.formats.frames import AnyTable, MemoryTable, open_table
+from diffmarket.formats.stamps import Times, holds_times, times_of
 from diffmarket.formats.tables import Table
 
-SCENARIO = "scenario"
+SCENARIO, TIME = "scenario", "time"
 
 
 class Scenarios(NamedTuple):
-    """Columns by address, and a label a row. Counts and choices are object arrays."""
+    """Columns by address, and a label a row. Counts and choices are object arrays.
+
+    The rows' `times`, if they have any, are the labels too unless the table names its scenarios.
+    """
 
     columns: dict[str, np.ndarray]
     labels: np.ndarray
+    times: Times | None = None
+
+    @property
+    def time_name(self) -> str:
+        """The coordinate that holds the times."""
+        return SCENARIO if self.times and self.times.values is self.labels else TIME
 
 
 def read_scenarios(market: Market, source: Any, skip: frozenset[str] = frozenset()) -> Scenarios:
     """The parameters in a table, or in one from `open_table`, leaving out the columns in `skip`.
 
-    A column headed `scenario`, or else a DataFrame's index, labels the rows.
+    A column headed `scenario` labels the rows, or else one headed `time`, unless the market has a
+    parameter of that name, or else a DataFrame's index.
     """
     if isinstance(source, Scenarios):
         return source
     table = open_table(source)
     resolver = Resolver(market)
-    index = getattr(table, "index", None)
-    labels = np.arange(len(table)) if index is None or index.nlevels > 1 else index.to_numpy()
+    labels, times = None, None
     columns: dict[str, np.ndarray] = {}
     for header in table.columns:
         if header in skip:
@@ -41,8 +52,13 @@ def read_scenarios(market: Market, source: Any, skip: frozenset[str] = frozenset
         if header.lower() == SCENARIO:
             labels = _labels(table.texts(header))
             continue
+        if is_time(resolver, header):
+            if times:
+                raise InputError(f"{table.path} has two columns for {TIME}")
+            times = _times(table, header)
+            continue
         try:
-            name = resolver.spelling(header)
+            name = _time_parameter(resolver, header) or resolver.spelling(header)
         except InputError as error:
             raise InputError(f"{table.path}, column {header!r}: {error}") from None
         if name in columns:
@@ -53,7 +69,53 @@ def read_scenarios(market: Market, source: Any, skip: frozenset[str] = frozenset
             columns[name] = np.array(_choices(market, name, table, header), object)
         else:
             columns[name] = np.array([_typed(cell) for cell in table.texts(header)], object)
-    return Scenarios(columns, labels)
+    index = table.index if table.index is not None and table.index.nlevels == 1 else None
+    if index is not None and not times:
+        times = _index_times(index, table.source) if labels is None or is_time(resolver) else None
+    elif index is not None and labels is None and _names_rows(index):
+        labels = index.to_numpy()
+    if labels is None and times:
+        labels = times.values
+    elif labels is None:
+        labels = np.arange(len(table)) if index is None else index.to_numpy()
+    return Scenarios(columns, labels, times)
+
+
+def is_time(resolver: Resolver, header: str = TIME) -> bool:
+    """Whether a header stands over the rows' times, and not over a parameter called `time`."""
+    return header.lower() == TIME and not _time_parameter(resolver, header)
+
+
+def _time_parameter(resolver: Resolver, header: str) -> str | None:
+    for name in (header, TIME) if header.lower() == TIME else ():
+        with suppress(InputError):
+            return resolver.spelling(name)
+    return None
+
+
+def _times(table: AnyTable, header: str) -> Times:
+    try:
+        return times_of(table, header)
+    except InputError as error:
+        hint = f". For labels that are not dates, head the column {SCENARIO!r}."
+        raise InputError(f"{error}{hint * ('is not a date' in str(error))}") from None
+
+
+def _index_times(index: pd.Index, source: str) -> Times | None:
+    """The times in an index of dates, or in one that is called `time` and reads as dates."""
+    if not holds_times(index) and str(index.name).lower() != TIME:
+        return None
+    try:
+        return times_of(MemoryTable({"index": index}, source), "index")
+    except InputError:
+        if holds_times(index):
+            raise
+        return None
+
+
+def _names_rows(index: pd.Index) -> bool:
+    """Whether an index holds names, and not dates or the row numbers that pandas leaves."""
+    return str(index.name).lower() == SCENARIO or index.inferred_type == "string"
 
 
 def _labels(cells: list[Any]) -> np.ndarray:

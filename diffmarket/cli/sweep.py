@@ -3,14 +3,16 @@
 from pathlib import Path
 from typing import Annotated
 
+import numpy as np
 import typer
 import xarray as xr
 
 import diffmarket as dm
 from diffmarket.cli.common import Settings, StudyName, Verify, load_study, progress_bar, tell
-from diffmarket.engine.display import Table, aligned, number
+from diffmarket.engine.display import Table, aligned, moment, number
 from diffmarket.engine.status import NAMES
 from diffmarket.errors import InputError
+from diffmarket.formats.stamps import TIME_ZONE
 from diffmarket.io.flat import sweep_dims
 from diffmarket.io.slabs import count_statuses
 
@@ -77,15 +79,20 @@ def _preview(results: xr.Dataset, every_output: bool) -> Table:
     dims, status = sweep_dims(results), results.status
     single = [str(k) for k, v in results.items() if v.dims == status.dims and "units" in v.attrs]
     names = [name for name in single if name != "regret"][: None if every_output else _MOST_OUTPUTS]
-    header = [f"{name} ({unit})" if (unit := results[name].units) else name for name in names]
+    dated = [str(name) for name, labels in results.coords.items() if labels.dtype.kind == "M"]
+    units = {name: results[name].attrs.get(TIME_ZONE) for name in (*dims, *dated, "status")}
+    units |= {name: results[name].units for name in names}
     rows = []
     for point in range(0, status.size, -(-status.size // _MOST_ROWS)):
         place = {}
         for dim in reversed(dims):
             point, place[dim] = divmod(point, results.sizes[dim])
-        cells = [
-            results[name].variable.isel(place, missing_dims="ignore").values.item()
-            for name in (*dims, "status", *names)
-        ]
-        rows.append([number(cell) if isinstance(cell, float) else str(cell) for cell in cells])
-    return Table([*dims, "status", *header], rows)
+        cells = (results[name].variable.isel(place, missing_dims="ignore") for name in units)
+        rows.append([_cell(cell.values) for cell in cells])
+    return Table([f"{name} ({unit})" if unit else name for name, unit in units.items()], rows)
+
+
+def _cell(value: np.ndarray) -> str:
+    if value.dtype.kind == "M":
+        return moment(value.flat[0])
+    return number(value.item()) if isinstance(value.item(), float) else str(value.item())

@@ -21,6 +21,12 @@ def number(value: float) -> str:
     return f"{value:,.0f}" if 1e7 <= abs(value) < 1e13 else f"{value + 0.0:,.7g}"
 
 
+def moment(time: np.datetime64) -> str:
+    """A date and time, without the seconds that it does not have."""
+    whole = time.astype("datetime64[m]")
+    return str(whole if whole == time else time).replace("T", " ")
+
+
 def sentences(result: Any) -> list[str]:
     """The status and whatever qualifies it."""
     if not hasattr(result, "status"):

@@ -68,7 +68,17 @@ class MemoryTable:
 
     def texts(self, column: str) -> list[Any]:
         """A column's cells, whether or not they are text."""
-        return self._cells[column].tolist()
+        cells = self._cells[column]
+        return (pd.Index(cells) if cells.dtype.kind in "mM" and cells.ndim == 1 else cells).tolist()
+
+    def categories(self, column: str) -> tuple[np.ndarray, list[str]]:
+        """Each row's index into a column's distinct texts, and those texts in order of arrival."""
+        cells = pd.Series(self.texts(column), dtype=object)
+        texts = cells.map(str).str.strip()
+        for index in np.flatnonzero(cells.isna() | (texts == ""))[:1]:
+            raise self.error(index, column, "the cell is empty")
+        codes, distinct = pd.factorize(texts)
+        return codes, distinct.tolist()
 
 
 AnyTable = Table | MemoryTable
@@ -98,6 +108,8 @@ def as_column(name: str, values: Any) -> np.ndarray:
 
 
 def as_numbers(name: str, column: np.ndarray) -> np.ndarray:
+    if column.dtype.kind in "mM":
+        raise InputError(f"{name} holds times, not numbers")
     if column.dtype.kind not in "iuf":
         for index, cell in np.ndenumerate(column.astype(object)):
             if isinstance(cell, bool) or not isinstance(cell, int | float | np.number):

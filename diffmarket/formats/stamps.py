@@ -7,11 +7,14 @@ from math import nan
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from diffmarket.formats.tables import Table
+from diffmarket.formats.frames import AnyTable, MemoryTable
 
 HOUR = 3600
 DAY = 24 * HOUR
+#: The attribute of a coordinate of dates that is "UTC" where they are known to be.
+TIME_ZONE = "time_zone"
 
 _EPOCH = date(1970, 1, 1).toordinal()
 _YEARS = range(1900, 2200)
@@ -35,8 +38,22 @@ class Stamps(NamedTuple):
     """Seconds by which that clock is ahead of UTC, where the cells say so."""
 
 
+class Times(NamedTuple):
+    """Dates as `datetime64`: in UTC where they came with an offset, and otherwise as written."""
+
+    values: np.ndarray
+    is_utc: bool
+
+    @property
+    def attrs(self) -> dict[str, str]:
+        return {TIME_ZONE: "UTC"} if self.is_utc else {}
+
+    def as_index(self) -> pd.DatetimeIndex:
+        return pd.DatetimeIndex(self.values, tz="UTC" if self.is_utc else None)
+
+
 def read_stamps(
-    table: Table, column: str, *, american: bool = False, short_years: bool = False
+    table: AnyTable, column: str, *, american: bool = False, short_years: bool = False
 ) -> Stamps:
     """A column of dates with or without times.
 
@@ -76,10 +93,40 @@ def read_stamps(
     return Stamps(clock, offsets.astype(np.int64)[codes])
 
 
-def read_times(table: Any, column: str) -> np.ndarray:
+def read_times(table: AnyTable, column: str) -> np.ndarray:
     """A column of any table as dates: in UTC where the cells give an offset, else as written."""
+    return times_of(table, column).values
+
+
+def times_of(table: AnyTable, column: str) -> Times:
+    """What `read_times` gives, and whether it is in UTC. A period counts from its start."""
+    if isinstance(table, MemoryTable) and (held := _held_times(table.cells(column))) is not None:
+        for index in np.flatnonzero(held.isna())[:1]:
+            raise table.error(index, column, "the cell is empty")
+        values = held.to_numpy(f"datetime64[{held.unit}]")
+        seconds = values.astype("datetime64[s]")
+        return Times(seconds if (seconds == values).all() else values, held.tz is not None)
     clock, offset = read_stamps(table, column)
-    return (clock if offset is None else clock - offset).astype("datetime64[s]")
+    seconds = clock if offset is None else clock - offset
+    return Times(seconds.astype("datetime64[s]"), offset is not None)
+
+
+def holds_times(cells: Any) -> bool:
+    """Whether values in memory are dates or periods by their type, and not text or numbers."""
+    return pd.api.types.infer_dtype(cells) in ("datetime64", "datetime", "date", "period")
+
+
+def _held_times(cells: np.ndarray) -> pd.DatetimeIndex | None:
+    """None unless the cells are dates of one kind. A mixture is read as the text that it prints."""
+    if cells.ndim != 1 or not holds_times(cells):
+        return None
+    try:
+        index = pd.Index(cells.tolist() if cells.dtype == object else cells)
+        return (
+            index.to_timestamp() if isinstance(index, pd.PeriodIndex) else pd.DatetimeIndex(index)
+        )
+    except (TypeError, ValueError):
+        return None
 
 
 def zone_offset(name: str) -> int | None:

@@ -9,6 +9,7 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -32,10 +33,13 @@ _OTHER_FORMATS = {
 
 
 class Table:
-    """Named columns of equal length. Every error names the file, the row and the column."""
+    """Named columns of equal length. Every error names the file, the row and the column.
 
-    def __init__(self, cells: Cells, source: str) -> None:
-        self.path = Path(source)
+    `index` holds the dates of a DataFrame's index that was saved to Parquet without a name.
+    """
+
+    def __init__(self, cells: Cells, source: str, index: pd.Index | None = None) -> None:
+        self.path, self.index = Path(source), index
         self.source = source
         self._whole: Table | None = None
         self._delimiter, self._commas = cells.delimiter, cells.commas
@@ -78,6 +82,7 @@ class Table:
         part, wanted = copy.copy(self), pa.array(indices)
         part._whole, part._rows = self._whole or self, self._rows[indices]
         part._cells = {name: cells.take(wanted) for name, cells in self._cells.items()}
+        part.index = None if self.index is None else self.index[indices]
         return part
 
     def row_number(self, index: int) -> int:
@@ -240,7 +245,7 @@ def parse_table(content: bytes, source: str) -> Table:
     if content.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return Table(_only_sheet(Workbook(content, source)), source)
     if content.startswith(b"PAR1") and b"\0" in content:
-        return Table(_read_parquet(content, source), source)
+        return _read_parquet(content, source)
     return Table(read_delimited(content, source), source)
 
 
@@ -257,7 +262,7 @@ def _only_sheet(book: Workbook) -> Cells:
     return book.cells(names[0])
 
 
-def _read_parquet(content: bytes, source: str) -> Cells:
+def _read_parquet(content: bytes, source: str) -> Table:
     import pyarrow.parquet
 
     try:
@@ -268,6 +273,9 @@ def _read_parquet(content: bytes, source: str) -> Cells:
         require_size(size, MOST_TABLE_BYTES, f"{source}, unpacked,")
         names = [name for name in file.schema_arrow.names if not name.startswith("__index_level_")]
         table = file.read(names)
+        levels = [field for field in file.schema_arrow if field.name not in names]
+        dated = len(levels) == 1 and pa.types.is_timestamp(levels[0].type)
+        index = pd.Index(file.read([levels[0].name])[0].to_pandas()) if dated else None
         columns = [
             c if pa.types.is_integer(c.type) or pa.types.is_floating(c.type) else _strings(c)
             for c in table.columns
@@ -275,7 +283,8 @@ def _read_parquet(content: bytes, source: str) -> Cells:
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"{source} is not a readable Parquet table: {error}") from error
     rows = np.arange(len(table)) + 1
-    return Cells(table.column_names, columns, rows, ",", commas=False, blank_rows=False)
+    cells = Cells(table.column_names, columns, rows, ",", commas=False, blank_rows=False)
+    return Table(cells, source, index)
 
 
 def key(name: str) -> str:

@@ -7,7 +7,7 @@ which is plain JSON, says how they fold into dimensions.
 import json
 import math
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from itertools import product
 from typing import Any
 
@@ -16,6 +16,7 @@ import pandas as pd
 import xarray as xr
 
 from diffmarket.errors import InputError
+from diffmarket.formats.stamps import Times
 
 Layout = dict[str, Any]
 
@@ -136,18 +137,12 @@ def fold(columns: Mapping[str, np.ndarray], layout: Layout) -> xr.Dataset:
     return xr.Dataset(variables, coords, layout["attrs"])
 
 
-def infer_layout(columns: Mapping[str, np.ndarray]) -> Layout:
+def infer_layout(columns: Mapping[str, np.ndarray], in_utc: Collection[str] = ()) -> Layout:
     """The layout that a table's names and values show. Units and dimension names are not there."""
     names = list(columns)
     swept, size = names[: names.index("status")], len(columns["status"])
     dims = swept[: swept.index("scenario") + 1] if "scenario" in swept else swept
-    numbered = [pd.factorize(columns[dim], use_na_sentinel=False) for dim in dims]
-    shape = [len(distinct) for _, distinct in numbered]
-    is_grid = bool(dims) and math.prod(shape) == size
-    if is_grid:
-        order = np.ravel_multi_index([codes for codes, _ in numbered], shape)
-        is_grid = np.array_equal(order, np.arange(size))
-    sizes = dict(zip(dims, shape, strict=True)) if is_grid else {"scenario": size}
+    sizes = _grid({name: columns[name] for name in swept}, dims, size) or {"scenario": size}
 
     entries: dict[str, dict[Any, str]] = {}
     for name in names[len(swept) :]:
@@ -168,7 +163,29 @@ def infer_layout(columns: Mapping[str, np.ndarray]) -> Layout:
     return {
         "attrs": {"sweep_dims": json.dumps(list(sizes))},
         "sizes": sizes,
-        "swept": {k: {"dims": [k if k in sizes else "scenario"], "attrs": {}} for k in swept},
+        "swept": {
+            name: {
+                "dims": [name if name in sizes else "scenario"],
+                "attrs": Times(columns[name], name in in_utc).attrs,
+            }
+            for name in swept
+        },
         "axes": axes,
         "variables": variables,
     }
+
+
+def _grid(swept: Mapping[str, np.ndarray], dims: list[str], size: int) -> dict[str, int]:
+    """The lengths of `dims` if the rows run through their product. Scenarios' labels may repeat."""
+    codes = {name: pd.factorize(x, use_na_sentinel=False)[0] for name, x in swept.items()}
+    sizes = {dim: int(codes[dim].max()) + 1 for dim in dims if dim != "scenario"}
+    if "scenario" in dims:
+        sizes["scenario"] = size // math.prod(sizes.values())
+    if math.prod(sizes.values()) != size:
+        return {}
+    for name, own in codes.items():
+        cube = own.reshape(tuple(sizes.values()))
+        along = name if name in sizes else "scenario"
+        if (cube != cube[tuple(slice(None if dim == along else 1) for dim in sizes)]).any():
+            return {}
+    return sizes

@@ -5,6 +5,8 @@ import io
 import json
 import os
 import re
+from collections.abc import Iterator
+from contextlib import suppress
 from itertools import chain
 from pathlib import Path
 from urllib.parse import unquote
@@ -16,8 +18,10 @@ import xarray as xr
 
 from diffmarket.errors import InputError
 from diffmarket.formats.atomic import replacing, require_writable
+from diffmarket.formats.stamps import TIME_ZONE
 from diffmarket.formats.tables import Table, read_table
 from diffmarket.io import flat, store
+from diffmarket.io.store_format import DATES
 
 #: Written into every saved sweep. Raise it, and migrate in `read_results`, if the layout changes.
 FORMAT_VERSION = 1
@@ -26,6 +30,8 @@ _LAYOUT_KEY = b"diffmarket"
 _TRUTH = {"true": True, "1": True, "false": False, "0": False}
 # What a spreadsheet would run. An apostrophe keeps it text, and the table reader takes that off.
 _FORMULA = r"^('*[=+\-@\t\r])"
+# How dates are written to CSV. Labels in any other form were text, and stay so.
+_DATE = re.compile(r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d(\.\d+)?(Z?)")
 
 
 def write_results(results: xr.Dataset, path: str | os.PathLike[str]) -> None:
@@ -78,26 +84,45 @@ def _with_known_suffix(path: str | os.PathLike[str]) -> Path:
     return path
 
 
+def _blocks(results: xr.Dataset, layout: flat.Layout, *, nulls: bool) -> Iterator[pa.Table]:
+    """The flat table, some rows at a time. With `nulls`, NaN is an empty cell."""
+    zones = {name: about["attrs"].get(TIME_ZONE) for name, about in layout["swept"].items()}
+    for block in flat.row_blocks(results, layout):
+        columns = {name: pa.array(values, from_pandas=nulls) for name, values in block.items()}
+        for name, zone in zones.items():
+            if zone and pa.types.is_timestamp(kind := columns[name].type):
+                columns[name] = columns[name].cast(pa.timestamp(kind.unit, zone))
+        yield pa.table(columns)
+
+
 def _write_csv(results: xr.Dataset, path: Path) -> None:
     import pyarrow.csv
 
     with path.open("wb") as file:
-        for block in flat.row_blocks(results, flat.layout_of(results)):
+        for block in _blocks(results, flat.layout_of(results), nulls=True):
             if not file.tell():
                 header = io.StringIO()
-                names = (re.sub(_FORMULA, r"'\1", name) for name in block)
+                names = (re.sub(_FORMULA, r"'\1", name) for name in block.column_names)
                 csv.writer(header, lineterminator="\n").writerow(names)
                 file.write(header.getvalue().encode())
-            # `from_pandas` turns NaN into an empty cell.
-            columns = [pa.array(values, from_pandas=True) for values in block.values()]
-            quoting = "none"
+            columns, quoting = block.columns, "none"
             for i, column in enumerate(columns):
-                if pa.types.is_string(column.type):
+                if pa.types.is_timestamp(column.type):
+                    columns[i] = _whole_seconds(column)
+                elif pa.types.is_string(column.type):
                     columns[i] = pc.replace_substring_regex(column, _FORMULA, r"'\1")
                     if pc.any(pc.match_substring_regex(column, r'[",;\r\n\t]')).as_py():
                         quoting = "needed"
             options = pyarrow.csv.WriteOptions(include_header=False, quoting_style=quoting)
-            pyarrow.csv.write_csv(pa.table(columns, list(block)), file, options)
+            pyarrow.csv.write_csv(pa.table(columns, block.column_names), file, options)
+
+
+def _whole_seconds(times: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Times without the fractions of a second that they do not have."""
+    try:
+        return times.cast(pa.timestamp("s", times.type.tz))
+    except pa.ArrowInvalid:
+        return times
 
 
 def _read_csv(path: Path) -> xr.Dataset:
@@ -105,6 +130,7 @@ def _read_csv(path: Path) -> xr.Dataset:
     if "status" not in table.columns:
         raise InputError(f"{path} is not a saved sweep: it has no column 'status'")
     columns: dict[str, np.ndarray] = {}
+    in_utc = []
     for name in table.columns:
         if "status" in columns and name.rstrip("_") == flat.KINK:
             columns[name] = _truth_values(table, name)
@@ -114,8 +140,19 @@ def _read_csv(path: Path) -> xr.Dataset:
         except InputError:
             if "status" in columns:
                 raise
-            columns[name] = np.array(table.texts(name), object)
-    return flat.fold(columns, flat.infer_layout(columns))
+            columns[name], is_utc = _labels(table, name)
+            in_utc += [name] * is_utc
+    return flat.fold(columns, flat.infer_layout(columns, in_utc))
+
+
+def _labels(table: Table, name: str) -> tuple[np.ndarray, bool]:
+    """A column of words or of dates, and whether it is of dates in UTC."""
+    codes, texts = table.categories(name)
+    zones = {match[2] if (match := _DATE.fullmatch(text)) else None for text in texts}
+    if zones in ({""}, {"Z"}):
+        with suppress(ValueError):
+            return np.array([x.removesuffix("Z") for x in texts], "M8")[codes], "Z" in zones
+    return np.array(texts, object)[codes], False
 
 
 def _truth_values(table: Table, name: str) -> np.ndarray:
@@ -130,7 +167,7 @@ def _write_parquet(results: xr.Dataset, path: Path) -> None:
     import pyarrow.parquet
 
     layout = flat.layout_of(results)
-    tables = map(pa.table, flat.row_blocks(results, layout))
+    tables = _blocks(results, layout, nulls=False)
     first = next(tables)
     described = json.dumps(layout, default=lambda value: np.asarray(value).tolist())
     schema = first.schema.with_metadata({_LAYOUT_KEY: described})
@@ -146,7 +183,9 @@ def _read_parquet(path: Path) -> xr.Dataset:
         table = file.read()
     columns = {name: table[name].to_numpy() for name in table.column_names}
     described = (table.schema.metadata or {}).get(_LAYOUT_KEY)
-    return flat.fold(columns, json.loads(described) if described else flat.infer_layout(columns))
+    in_utc = [field.name for field in table.schema if getattr(field.type, "tz", None)]
+    layout = json.loads(described) if described else flat.infer_layout(columns, in_utc)
+    return flat.fold(columns, layout)
 
 
 def _write_netcdf(results: xr.Dataset, path: Path) -> None:
@@ -156,7 +195,7 @@ def _write_netcdf(results: xr.Dataset, path: Path) -> None:
 
 
 def _read_netcdf(path: Path) -> xr.Dataset:
-    return flat.renamed(xr.load_dataset(path, engine="h5netcdf"), unquote)
+    return flat.renamed(xr.load_dataset(path, engine="h5netcdf", decode_times=DATES), unquote)
 
 
 _FORMATS = {

@@ -20,7 +20,7 @@ import xarray as xr
 
 from diffmarket.errors import InputError
 from diffmarket.formats.atomic import replacing
-from diffmarket.io.store_format import ROOT, Format, is_intact, restored, storable
+from diffmarket.io.store_format import DATES, ROOT, Format, is_intact, restored, storable
 
 _UNFINISHED = "__unfinished__"
 _ELSEWHERE = "It was left as it is: remove it, or write to another path."
@@ -150,7 +150,9 @@ def read_store(path: Path) -> xr.Dataset:
     """A finished store, opened lazily and without Dask."""
     if not (path / ROOT).exists() and (path / _UNFINISHED).exists():
         raise InputError(f"{path} is unfinished: run the same sweep again to resume it")
-    return restored(xr.open_zarr(path.resolve(), chunks=None, consolidated=None))
+    return restored(
+        xr.open_zarr(path.resolve(), chunks=None, consolidated=None, decode_times=DATES)
+    )
 
 
 def write_store(results: xr.Dataset, path: Path) -> None:

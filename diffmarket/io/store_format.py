@@ -16,6 +16,8 @@ from diffmarket.io import flat
 ROOT = "zarr.json"
 #: What `status` reads as where a store has lost a file. It is no status of a solve.
 MISSING = "missing"
+#: Reads dates back in seconds, or finer where they are, and so in any year.
+DATES = xr.coders.CFDatetimeCoder(time_unit="s")
 
 _BLOSC = {"cname": "lz4", "clevel": 5, "blocksize": 0}
 # By NumPy's kind of array: Zarr's data type, and its value where nothing is written.

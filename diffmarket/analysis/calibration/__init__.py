@@ -10,7 +10,7 @@ import pandas as pd
 from diffmarket.analysis.calibration.goal import FitGoal
 from diffmarket.analysis.calibration.observations import read_noise, read_observations
 from diffmarket.analysis.calibration.precision import Precision, precision
-from diffmarket.analysis.scenarios import SCENARIO
+from diffmarket.analysis.scenarios import SCENARIO, TIME
 from diffmarket.analysis.search.answer import Answer, answered, flat, unanswered
 from diffmarket.analysis.search.multistart import Progress, no_answer, search
 from diffmarket.analysis.search.responses import Responses
@@ -19,6 +19,7 @@ from diffmarket.engine import inputs
 from diffmarket.engine.display import Table, number
 from diffmarket.engine.market import Market
 from diffmarket.engine.solve import prepared
+from diffmarket.formats.stamps import Times
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -34,6 +35,7 @@ class Calibration(Answer):
     unidentified: tuple[str, ...]
     residuals: pd.DataFrame
     _units: tuple[str, ...]
+    _times: Times | None
 
     @property
     def rmse(self) -> dict[str, float]:
@@ -45,12 +47,14 @@ class Calibration(Answer):
     def _more(self) -> dict[str, Any]:
         plain = self._space.plain
         lower, upper = (plain({k: ends[i] for k, ends in self.intervals.items()}) for i in (0, 1))
+        times = [time.isoformat() for time in self._times.as_index()] if self._times else []
         return {
             "standard_errors": plain(self.standard_errors),
             "intervals": {name: [lower[name], upper[name]] for name in lower},
             "unidentified": list(self.unidentified),
             "rmse": self.rmse,
             "residuals": self.residuals.to_dict("list"),
+            **({TIME: times} if times else {}),
         }
 
     def _tables(self) -> list[Table]:
@@ -106,7 +110,9 @@ def calibrate(
         summary = f"A least-squares fit to {residuals.size:,} observations, at verified equilibria."
         fields = answered(responses, found, [summary, *known.remarks])
     lower, upper = space.by_address(known.lower), space.by_address(known.upper)
-    rows = pd.Index(data.scenarios.labels, name=SCENARIO)
+    labels, times = data.scenarios.labels, data.scenarios.times
+    dated = times and data.scenarios.time_name == SCENARIO
+    rows = pd.Index(times.as_index() if times and dated else labels, name=SCENARIO)
     return Calibration(
         **fields,
         standard_errors=space.by_address(known.errors),
@@ -114,4 +120,5 @@ def calibrate(
         unidentified=tuple(space.entries[i] for i in np.flatnonzero(known.errors == np.inf)),
         residuals=pd.DataFrame(residuals, rows, [series.name for series in data.series]),
         _units=tuple(series.unit for series in data.series),
+        _times=times,
     )

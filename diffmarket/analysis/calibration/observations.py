@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from diffmarket.analysis.jacobians import output_shape
-from diffmarket.analysis.scenarios import SCENARIO, Scenarios, read_scenarios
+from diffmarket.analysis.scenarios import SCENARIO, Scenarios, is_time, read_scenarios
 from diffmarket.analysis.search.responses import Response
 from diffmarket.analysis.search.space import Space
 from diffmarket.engine import inputs
@@ -110,6 +110,8 @@ def _output_name(market: Market, resolver: Resolver, space: Space, header: str, 
         return ""
     stem = header.partition("[")[0].partition(".")[0]
     output = {header_key(name): name for name in market.outputs()}.get(header_key(stem))
+    if not output and is_time(resolver, header):
+        return ""
     try:
         parameter = resolver.spelling(header)
         if not output or parameter not in {*space.slots, *space.entries}:

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from diffmarket.analysis.labels import coordinate
+from diffmarket.analysis.scenarios import SCENARIO
 from diffmarket.analysis.sweeps.plan import Plan
 from diffmarket.io.results import FORMAT_VERSION
 
@@ -24,6 +25,7 @@ def as_dataset(plan: Plan, arrays: Mapping[str, Any]) -> xr.Dataset:
         variables[name] = xr.Variable([*dims, *quantity.dims], arrays[name], attrs)
     variables[plan.kink] = xr.Variable(dims, arrays[plan.kink], {"description": _KINK})
     coords: dict[str, Any] = {dim: (dim, _uniform(values)) for dim, values in plan.dims.items()}
+    coords |= {name: (SCENARIO, times.values, times.attrs) for name, times in plan.times.items()}
     for column in plan.columns:
         if column.values.ndim == 1:
             values, attrs = _uniform(column.values), {"units": column.unit}

@@ -33,6 +33,7 @@ def identity(plan: Plan) -> dict[str, str]:
         "verify": plan.verify,
     }
     hidden = [_plain(plan.dims, 0), plan.chunk_shape, *map(_variant, variants)]
+    hidden += [_plain(times, 0) for times in plan.times.items()]
     return {"study": json.dumps(study), "fingerprint": _hash(json.dumps([study, hidden]).encode())}
 
 

@@ -18,6 +18,7 @@ from diffmarket.engine.records import Axis, Quantity
 from diffmarket.engine.solve import prepared
 from diffmarket.errors import InputError, unknown
 from diffmarket.formats.frames import as_column, as_numbers
+from diffmarket.formats.stamps import Times
 from diffmarket.io.flat import KINK
 
 _MOST_VARIANTS = 10_000
@@ -64,11 +65,14 @@ class Plan:
         self.columns: list[Column] = []
         #: The coordinate of each of the sweep's own dimensions.
         self.dims: dict[str, np.ndarray] = {}
+        #: The times of the table's rows, by the name of the coordinate that holds them.
+        self.times: dict[str, Times] = {}
         slots = [self._add_axis(resolver, str(k), values) for k, values in (axes or {}).items()]
         if scenarios is not None:
             table = read_scenarios(self.market, scenarios)
             slots += [self._add(resolver, k, values) for k, values in table.columns.items()]
             self.dims[SCENARIO] = table.labels
+            self.times = {table.time_name: table.times} if table.times else {}
         if not self.dims:
             raise InputError("nothing to sweep: give axes, scenarios or both")
         self._refuse_repeats(slots)
@@ -91,11 +95,8 @@ class Plan:
         self.axes: dict[str, Axis] = {}
         for variant in filter(None, self.variants):
             self._describe(variant)
-        for name in {column.name for column in self.columns} & {
-            "status",
-            *self.variables,
-            *self.axes,
-        }:
+        taken = {"status", *self.variables, *self.axes}
+        for name in taken & {*(column.name for column in self.columns), *self.times}:
             raise InputError(f"cannot sweep {name}: the results use that name for something else")
         self.bytes_per_point = 8 + sum(8 * math.prod(self.own_shape(v)) for v in self.variables)
         #: The name of the kinks' variable, which gives way to a game's parameter of that name.

@@ -9,7 +9,7 @@ from diffmarket.report.charts import FEW, MOST_CURVES, STATUSES, draw_lines, dra
 from diffmarket.report.drawing import SERIES, Panel, Section
 from diffmarket.report.measures import Measure, headline
 from diffmarket.report.subject import Subject
-from diffmarket.report.views import MOST_CELLS, Scale, Sweep
+from diffmarket.report.views import Scale, Sweep
 
 _MOST_PANELS = 6
 _MOST_FURTHER_AXES = 3
@@ -24,8 +24,11 @@ def across(subject: Subject) -> list[Section]:
     measures = [subject.swept[name] for name in subject.chosen if name in subject.swept]
     measures = measures or headline(moving or subject.swept, _MOST_PANELS)
     measures = [m for m in measures if not np.isnan(m.value).all()]
-    # The longest axes make the main view. A table's rows have no order, so they come last.
-    ranked = sorted(sweep.scales, key=lambda s: (s.is_table, -min(len(s.order), FEW)))
+    # The longest axes make the main view. Rows without times have no order, and come last.
+    ranked = sorted(
+        sweep.scales,
+        key=lambda s: (s.is_table and not s.is_time, -min(len(s.order), FEW), not s.is_time),
+    )
     if len(ranked) == 1:
         return [_lines(sweep, measures, ranked[0])]
     first, second = ranked[:2]
@@ -48,7 +51,7 @@ def _lines(sweep: Sweep, measures: list[Measure], scale: Scale) -> Section:
         draw = partial(draw_lines, scale, sweep.line(m, scale), m.labels, failures)
         panels.append(Panel(words.title(m.name), m.unit, note, draw))
     blank = partial(draw_lines, scale, np.empty((len(scale.order), 0)), [], failures)
-    notes = ["A band is the range of the points at that place."] * (len(scale.order) > MOST_CELLS)
+    notes = ["A band is the range of the points at that place."] * scale.is_pooled
     notes += ["The dotted line is the study's own value."] * (scale.own is not None)
     return _section(sweep, [scale], panels or [Panel("Status", "", "", blank)], failures, notes)
 
@@ -56,7 +59,7 @@ def _lines(sweep: Sweep, measures: list[Measure], scale: Scale) -> Section:
 def _curves(sweep: Sweep, measures: list[Measure], scale: Scale, family: Scale) -> Section:
     """A line for each of the few values of `family`."""
     failures, panels = sweep.failures(family, scale).max(axis=0), []
-    labels = [f"{family.name} = {words.label(x)}" for x in family.sampled_labels]
+    labels = [_at(family, x) for x in family.labels.tolist()]
     for m in measures:
         lines = [
             _only(sweep, family, position).line(m, scale)
@@ -67,7 +70,7 @@ def _curves(sweep: Sweep, measures: list[Measure], scale: Scale, family: Scale) 
             draw = partial(draw_lines, scale, values, labels, failures)
             panels.append(Panel(title, m.unit, note, draw, 3.0))
     notes = ["Where a line is missing, the hatching says why."] * bool(failures.any())
-    notes += ["A band is the range of the points at that place."] * (len(scale.order) > MOST_CELLS)
+    notes += ["A band is the range of the points at that place."] * scale.is_pooled
     notes += ["The dotted line is the study's own value."] * (scale.own is not None)
     return _section(sweep, [scale, family], panels, failures, notes)
 
@@ -81,7 +84,7 @@ def _maps(sweep: Sweep, measures: list[Measure], columns: Scale, rows: Scale) ->
     ]
     blank = partial(draw_map, columns, rows, np.full(failures.shape, np.nan), failures)
     notes = ["The ring is the study itself."] * (None not in (rows.own, columns.own))
-    if max(len(rows.order), len(columns.order)) > MOST_CELLS:
+    if rows.is_pooled or columns.is_pooled:
         notes.append("A cell shows one of its points, and is hatched if any has no answer.")
     panels = panels or [Panel("Status", "", "", blank)]
     return _section(sweep, [columns, rows], panels, failures, notes)
@@ -108,13 +111,17 @@ def _section(
     sweep: Sweep, shown: list[Scale], panels: list[Panel], failures: np.ndarray, notes: list[str]
 ) -> Section:
     names = [scale.name for scale in shown]
-    held = [
-        f"{s.name} = {words.label(s.labels[[s.held]].tolist()[0])}"
-        for s in sweep.scales
-        if s.name not in names
-    ]
+    held = [_at(s, s.labels[[s.held]].tolist()[0]) for s in sweep.scales if s.name not in names]
     key = [STATUSES[code] for code in np.unique(failures) if code]
     notes = [f"With {', '.join(held)}."] * bool(held) + notes
     notes += ["Hatched regions have no answer."] * bool(key)
-    title = " and ".join("the scenarios" if s.is_table else s.name for s in shown)
-    return Section(f"Across {title}", " ".join(notes), panels, key=key)
+    if any(s.is_time and not s.to_scale for s in shown):
+        notes.append("The times are in order, with the gaps between them closed.")
+    titles = ("time" if s.is_time else "the scenarios" if s.is_table else s.name for s in shown)
+    return Section(f"Across {' and '.join(titles)}", " ".join(notes), panels, key=key)
+
+
+def _at(scale: Scale, value: object) -> str:
+    if scale.is_time:
+        return f"{words.label(value)} {scale.unit}".strip()
+    return f"{scale.name} = {words.label(value)}"

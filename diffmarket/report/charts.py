@@ -1,11 +1,13 @@
 """Drawing one line plot or heat map of a sweep, with the points that have no answer hatched."""
 
+from datetime import UTC
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import NullLocator
 
@@ -31,7 +33,7 @@ def draw_lines(
     low, high = (ufunc.reduceat(values, scale.starts) for ufunc in (np.fmin, np.fmax))
     if len(labels) > len(SERIES):
         mean, low, high = (x[:, None] for x in (mean_of(mean, 1), *_extremes(low, high)))
-    joined = scale.is_real or len(places) > FEW
+    joined = scale.is_real or scale.to_scale or len(places) > FEW
     handles = []
     for i, colour in zip(range(mean.shape[1]), SERIES, strict=False):
         if np.any(high[:, i] > low[:, i]):
@@ -94,16 +96,27 @@ def draw_map(
 def _cells(scale: Scale) -> tuple[np.ndarray, np.ndarray]:
     """The centres and the edges of a scale's cells."""
     places, starts = np.log(scale.places) if scale.is_logarithmic else scale.places, scale.starts
+    centres = np.add.reduceat(places, starts) / np.diff(starts, append=len(places))
+    edges = _edges(centres) if scale.is_time else _edges(places)[[*starts, -1]]
+    return (np.exp(centres), np.exp(edges)) if scale.is_logarithmic else (centres, edges)
+
+
+def _edges(places: np.ndarray) -> np.ndarray:
     edges = np.concatenate([places[:1], (places[1:] + places[:-1]) / 2, places[-1:]])
     edges[[0, -1]] = 2 * edges[[0, -1]] - edges[[1, -2]]
-    centres = np.add.reduceat(places, starts) / np.diff(starts, append=len(places))
-    edges = edges[[*starts, -1]]
-    return (np.exp(centres), np.exp(edges)) if scale.is_logarithmic else (centres, edges)
+    return edges
 
 
 def _mark(axes: Axes, side: str, scale: Scale) -> None:
     axis = axes.xaxis if side == "x" else axes.yaxis
-    axis.set_label_text(words.with_unit(scale.name, scale.unit))
+    axis.set_label_text(words.with_unit("time" if scale.is_time else scale.name, scale.unit))
+    if scale.to_scale:
+        axis.set_major_locator(dates := AutoDateLocator(UTC, minticks=3, maxticks=7))
+        # A tick names the day or the year that it begins, and the corner says the rest.
+        corner = ["", "%Y", "%Y", "%Y-%m-%d", "%Y-%m-%d", "%Y-%m-%d %H:%M"]
+        ticks = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S.%f"]
+        firsts = ["", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"]
+        return axis.set_major_formatter(ConciseDateFormatter(dates, UTC, ticks, corner, firsts))
     if scale.is_logarithmic:
         axes.set(**{f"{side}scale": "log"})
         axis.set_major_formatter(lambda value, _: words.number(value))

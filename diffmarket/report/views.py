@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from matplotlib.dates import date2num
 
 from diffmarket.analysis.scenarios import SCENARIO
 from diffmarket.engine.parameters import Resolver, get
 from diffmarket.engine.status import is_answer
+from diffmarket.formats.stamps import DAY, HOUR, TIME_ZONE
 from diffmarket.io.flat import sweep_dims
 from diffmarket.io.slabs import slabs, status_codes
 from diffmarket.report.measures import Measure, read
@@ -17,13 +19,28 @@ from diffmarket.report.subject import Subject
 #: The most cells along an axis of a plot, which bounds the size of the page.
 MOST_CELLS = 240
 _MOST_SAMPLES = 50_000
+# Widths of a cell of time, in seconds. Whole days keep the daily cycle out of the means.
+_SPANS = (
+    1,
+    60,
+    300,
+    900,
+    HOUR,
+    2 * HOUR,
+    3 * HOUR,
+    6 * HOUR,
+    *(DAY * n for n in (1, 2, 7, 28, 364)),
+)
+# Times are drawn to scale unless a gap is this many usual steps, and this share of the whole.
+_GAP_STEPS, _GAP_SHARE = 4, 0.1
 
 
 class Scale(NamedTuple):
     """One of a sweep's dimensions, in the order in which it is drawn.
 
     `order` holds positions in the dataset; `labels` and `places`, where on the plot, follow it.
-    `own` is the study's own value, if it has one in range.
+    `own` is the study's own value, if it has one in range. Times have `cuts`, where their cells
+    begin, and are `to_scale` unless long gaps between them are closed.
     """
 
     name: str
@@ -33,6 +50,17 @@ class Scale(NamedTuple):
     places: np.ndarray
     is_real: bool
     own: float | None = None
+    cuts: np.ndarray | None = None
+    to_scale: bool = False
+
+    @property
+    def is_time(self) -> bool:
+        return self.cuts is not None
+
+    @property
+    def is_pooled(self) -> bool:
+        """Whether any cell holds several points."""
+        return len(self.starts) < len(self.order)
 
     @property
     def is_table(self) -> bool:
@@ -48,12 +76,17 @@ class Scale(NamedTuple):
     @property
     def starts(self) -> np.ndarray:
         """Where each cell begins in `order`."""
+        if self.cuts is not None:
+            return self.cuts
         cells = min(len(self.order), MOST_CELLS)
         return np.arange(cells) * len(self.order) // cells
 
     @property
     def sampled(self) -> np.ndarray:
-        """One point of each cell, the first and last of all among them."""
+        """One point of each cell: the first and last of all among them, or scattered times."""
+        if self.cuts is not None:
+            scatter = np.random.default_rng(0)
+            return self.cuts + scatter.integers(np.diff(self.cuts, append=len(self.order)))
         return np.linspace(0, len(self.order) - 1, len(self.starts)).round().astype(int)
 
     @property
@@ -136,10 +169,12 @@ def _scale(coordinate: xr.DataArray, resolver: Resolver | None) -> Scale:
     # An axis whose values are whole lists is labelled by position, and has no unit.
     counted = labels.dtype.kind == "i" and "units" not in coordinate.attrs
     numeric = labels.dtype.kind in "iuf" and not counted and np.isfinite(labels).all()
+    if labels.dtype.kind == "M":
+        unit, labels = coordinate.attrs.get(TIME_ZONE, ""), labels.astype("datetime64[s]")
+        if labels.min() < labels.max():
+            return _time_scale(name, unit, labels)
     if name == SCENARIO or not numeric:
         order = np.arange(len(labels))
-        if labels.dtype.kind == "M":
-            labels = labels.astype("datetime64[m]")
         return Scale(name, unit, order, labels, order.astype(float), False)
     order = np.argsort(labels, kind="stable")
     places, own = labels[order].astype(float), None
@@ -149,3 +184,17 @@ def _scale(coordinate: xr.DataArray, resolver: Resolver | None) -> Scale:
     if places[0] == places[-1]:
         return Scale(name, unit, order, labels, order.astype(float), False)
     return Scale(name, unit, order, labels[order], places, True, own)
+
+
+def _time_scale(name: str, zone: str, times: np.ndarray) -> Scale:
+    """Times in order. Equal ones share a place and a cell."""
+    order = np.argsort(times, kind="stable")
+    seconds = times[order].astype(np.int64)
+    distinct, rank = np.unique(seconds, return_inverse=True)
+    steps = np.diff(distinct)
+    to_scale = bool(steps.max() <= max(_GAP_STEPS * np.median(steps), _GAP_SHARE * steps.sum()))
+    spans = (span for span in _SPANS if len(np.unique(distinct // span)) <= MOST_CELLS)
+    cells = seconds // span if (span := next(spans, 0)) else rank * MOST_CELLS // len(distinct)
+    cuts = np.flatnonzero(np.diff(cells, prepend=cells[0] - 1))
+    places = date2num(times[order]) if to_scale else rank.astype(float)
+    return Scale(name, zone, order, times[order], places, False, None, cuts, to_scale)

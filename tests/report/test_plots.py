@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from matplotlib.collections import LineCollection, QuadMesh
+from matplotlib.dates import date2num
 
 import diffmarket as dm
 from diffmarket.report import words
@@ -158,3 +159,30 @@ def test_what_cannot_be_plotted_is_bad_input(study, triangle):
 )
 def test_numbers_read_plainly(value, text):
     assert words.number(value) == text
+
+
+def test_times_are_drawn_in_order_and_equal_ones_together(made_up):
+    hours = np.datetime64("2024-11-03T00") + np.array([2, 1, 0, 1])
+    results = made_up({"scenario": [7.0, 1, 5, 3]}, lambda x: x)
+    results = results.assign_coords(scenario=("scenario", hours, {"time_zone": "UTC"}))
+    axes = panels(dm.plot(results))["Spread ($/MWh)"]
+    x, y = axes.lines[0].get_data()
+    np.testing.assert_allclose(x, date2num(np.unique(hours)), rtol=1e-12)
+    assert y.tolist() == [5, 2, 7]
+    assert axes.get_xlabel() == "time (UTC)"
+
+
+def test_a_year_is_pooled_by_whole_days(made_up):
+    hours = np.arange(8784)
+    results = made_up({"scenario": hours}, lambda x: x % 24)
+    figure = dm.plot(results.assign_coords(scenario=np.datetime64("2020-01-01T00") + hours))
+    assert set(panels(figure)["Spread ($/MWh)"].lines[0].get_ydata()) == {11.5}
+
+
+def test_long_gaps_between_times_are_closed(made_up):
+    hours = np.array([4000, 4001, 4002, 0, 1, 2])
+    results = made_up({"scenario": hours}, lambda x: x)
+    figure = dm.plot(results.assign_coords(scenario=np.datetime64("2020-01-01T00") + hours))
+    axes = panels(figure)["Spread ($/MWh)"]
+    assert axes.lines[0].get_xydata().T.tolist() == [[0, 1, 2, 3, 4, 5], sorted(hours)]
+    assert axes.get_xticklabels()[3].get_text() == "2020-06-15 16:00"

@@ -6,13 +6,14 @@ import math
 import sys
 import tomllib
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Annotated, Any
 
 import typer
 from rich import progress
 from rich.console import Console
 
+from diffmarket.engine.parameters import Resolver
 from diffmarket.errors import InputError
 from diffmarket.io.study import Study, read_study
 
@@ -32,13 +33,26 @@ def load_study(name: str, settings: list[str] | None = None) -> Study:
     study = read_study(name)
     if not settings:
         return study
-    return dataclasses.replace(study, market=study.market.replace(dict(map(_setting, settings))))
+    resolver = Resolver(study.market)
+    changes = dict(_setting(text, resolver) for text in settings)
+    return dataclasses.replace(study, market=study.market.replace(changes))
 
 
-def _setting(text: str) -> tuple[str, Any]:
+def _cut(text: str, resolver: Resolver) -> int:
+    """Where the key ends. A name may hold `=` too, so the longest address wins."""
+    signs = [place for place, letter in enumerate(text) if letter == "="]
+    for place in reversed(signs[1:]):
+        with suppress(InputError):
+            if resolver.find(text[:place].strip()):
+                return place
+    return signs[0] if signs else len(text)
+
+
+def _setting(text: str, resolver: Resolver) -> tuple[str, Any]:
     """A value is written as in a study file, except that a word needs no quotes."""
-    key, equals, value = (part.strip() for part in text.partition("="))
-    if not key or not equals or not value:
+    cut = _cut(text, resolver)
+    key, value = text[:cut].strip(), text[cut + 1 :].strip()
+    if not key or not value:
         raise InputError(f"--set takes KEY=VALUE, not {text!r}")
     try:
         return key, tomllib.loads(f"value = {value}")["value"]

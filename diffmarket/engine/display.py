@@ -1,6 +1,7 @@
 """Results as text for a terminal and as HTML for a notebook."""
 
 import textwrap
+import unicodedata
 from html import escape
 from typing import Any, NamedTuple
 
@@ -67,15 +68,23 @@ def tables(result: Any, most_rows: int | None = None) -> list[Table]:
 
 def aligned(table: Table) -> str:
     """A table as text: names and units to the left, numbers to the right."""
-    widths = [max(map(len, column)) for column in zip(table.header, *table.rows, strict=True)]
+    widths = [max(map(_width, column)) for column in zip(table.header, *table.rows, strict=True)]
     left = [i == 0 or title == "unit" for i, title in enumerate(table.header)]
     return "\n".join(
         "  ".join(
-            cell.ljust(width) if flush else cell.rjust(width)
+            (str.ljust if flush else str.rjust)(cell, width + len(cell) - _width(cell))
             for cell, width, flush in zip(row, widths, left, strict=True)
         ).rstrip()
         for row in [table.header, ["-" * width for width in widths], *table.rows]
     )
+
+
+def _width(text: str) -> int:
+    """The columns that a terminal gives a text: two to a Chinese letter, none to an accent."""
+    if text.isascii():
+        return len(text)
+    spacing = (x for x in text if unicodedata.category(x) not in ("Mn", "Me", "Cf"))
+    return sum(1 + (unicodedata.east_asian_width(x) in "WF") for x in spacing)
 
 
 def as_text(result: Any, most_rows: int | None = _MOST_ROWS) -> str:

@@ -3,7 +3,6 @@
 import io
 import re
 import textwrap
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -19,7 +18,7 @@ from matplotlib.patches import Patch
 from matplotlib.text import Text
 from matplotlib.ticker import Formatter, MaxNLocator
 
-from diffmarket.report import words
+from diffmarket.report import fonts, words
 
 INK, MUTED, FAINT = "#1c2733", "#5d6b7a", "#e6eaee"
 GAIN, LOSS, BLUE, AMBER = "#12827b", "#c4512c", "#24589c", "#dd8a1d"
@@ -171,8 +170,7 @@ def columns_for(panels: Sequence[Panel]) -> int:
 
 def as_svg(panel: Panel, columns: int) -> str:
     """The panel as an element for an HTML page. Matplotlib escapes its text."""
-    with _styled(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")  # the browser's own fonts draw the text
+    with _styled(), fonts.boxes_allowed():  # the browser's own fonts draw the text
         figure = Figure((_PAGE_INCHES / columns - 0.3, panel.height), layout="constrained")
         panel.draw(figure.subplots())
         blank = dict.fromkeys(["Creator", "Date", "Format", "Type"])
@@ -208,13 +206,22 @@ def as_figure(sections: Sequence[Section]) -> Figure:
                 patches = [Patch(facecolor=UNANSWERED[name], **HATCH) for name in section.key]
                 part.legend(patches, section.key, loc="outside right upper")
     # Text made later, when the figure is drawn, holds only numbers.
-    for text in figure.findobj(Text):
+    for text in (texts := figure.findobj(Text)):
         text.set_parse_math(False)
+    fonts.cover(texts)
     return figure
 
 
 class _Displayed(Figure):
     """A figure that a notebook shows without pyplot having been imported."""
+
+    def draw(self, renderer: Any) -> None:
+        with fonts.boxes_allowed():
+            super().draw(renderer)
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        with fonts.boxes_allowed():
+            super().savefig(*arguments, **options)
 
     def _repr_png_(self) -> bytes:
         self.savefig(buffer := io.BytesIO(), format="png")

@@ -11,7 +11,9 @@ from diffmarket.report.subject import Subject
 from diffmarket.report.views import Scale, Sweep
 
 _PARTY = re.compile(r"(?!d_)(\w+_(surplus|profit|rent|revenue|payment))(_change)?")
-_PARTICIPANT = re.compile(r"(?!d_)(profit|payoff|payment|\w+_market_power|\w+_change_by_\w+)")
+_PARTICIPANT = re.compile(
+    r"(?!d_)(profit|generator_profit|payoff|payment|\w+_market_power|\w+_change_by_\w+)"
+)
 _MOST_AXES = 3
 
 
@@ -21,9 +23,9 @@ def gains(subject: Subject) -> list[Section]:
     panels = []
     for title, is_change in ("Change in surplus", True), ("Surplus", False):
         if own := [m for m in parties if m.name.endswith("_change") == is_change]:
-            values = np.concatenate([_sign(m) * m.value for m in own])
+            values = np.array([_sign(m) * np.nansum(m.value) for m in own])
             note = own[0].meaning if len(own) == 1 else "by party; a total may include another"
-            panels.append(bars(title, own[0].unit, note, _names(own), values))
+            panels.append(bars(title, own[0].unit, note, [_party(m) for m in own], values))
     for m in measures:
         if m.dims and _PARTICIPANT.fullmatch(m.name):
             note = m.meaning if m.meaning not in ("", m.name) else "by participant"
@@ -48,15 +50,16 @@ def _along_the_sweep(subject: Subject) -> list[Panel]:
     if subject.sweep is None:
         return []
     moving = [m for m in subject.swept.values() if m.varies and not m.name.endswith("_change")]
-    earners = _parties(moving)
-    earners = earners or [m for m in moving if m.name in ("profit", "payoff")][:1]
-    earners += [m for m in moving if m.name == "welfare" and earners]
+    parties = _parties(moving)
+    earners = parties or [m for m in moving if m.name in ("profit", "payoff")][:1]
+    earners = earners + [m for m in moving if m.name == "welfare" and earners]
     sweep = Sweep.of(subject)
     axes = [scale for scale in sweep.scales if not scale.is_table][:_MOST_AXES]
-    return [panel for scale in axes if earners and (panel := _change(sweep, scale, earners))]
+    panels = (_change(sweep, scale, earners, bool(parties)) for scale in axes if earners)
+    return [panel for panel in panels if panel]
 
 
-def _change(sweep: Sweep, scale: Scale, earners: list[Measure]) -> Panel | None:
+def _change(sweep: Sweep, scale: Scale, earners: list[Measure], totals: bool) -> Panel | None:
     """From the first to the last value of an axis that have answers side by side."""
     answered = np.isfinite(sweep.sample(earners[0], scale)).any(axis=-1)
     rows = np.flatnonzero(answered.any(axis=1))
@@ -70,11 +73,12 @@ def _change(sweep: Sweep, scale: Scale, earners: list[Measure]) -> Panel | None:
     for measure in earners:
         values = sweep.sample(measure, scale)
         change = _sign(measure) * (values[last, both] - values[first, both]).mean(axis=0)
+        change = np.nansum(change, keepdims=True) if totals and measure.dims else change
         changes.append(np.where(abs(change) <= measure.noise, 0.0, change))
     ends = (words.label(scale.sampled_labels[row]) for row in (first, last))
     title = "As {} goes from {} to {}".format(scale.name, *ends)
-    names, values = _names(earners), np.concatenate(changes)
-    return bars(title, earners[0].unit, "", names, values, show=words.signed)
+    names = [label or _party(m) for m in earners for label in ([""] if totals else m.labels)]
+    return bars(title, earners[0].unit, "", names, np.concatenate(changes), show=words.signed)
 
 
 def _parties(measures: list[Measure]) -> list[Measure]:
@@ -82,6 +86,10 @@ def _parties(measures: list[Measure]) -> list[Measure]:
     parties = [m for m in measures if not m.dims and _PARTY.fullmatch(m.name)]
     if not any(m.name == "consumer_surplus" for m in parties):
         parties += [m for m in measures if not m.dims and m.name == "payment"]
+    if not any(m.name.endswith("_surplus") for m in parties):
+        # A grid's sides are known only by generator and by bus.
+        own = [m for m in measures if m.dims and m.name in ("generator_profit", "payment")]
+        parties += own if any(m.name == "generator_profit" for m in own) else []
     return sorted(parties, key=lambda m: "surplus" not in m.name)
 
 
@@ -89,9 +97,5 @@ def _sign(measure: Measure) -> int:
     return -1 if measure.name.endswith("payment") else 1
 
 
-def _names(measures: list[Measure]) -> list[str]:
-    return [
-        label or words.title(m.name.removesuffix("_change")).lower()
-        for m in measures
-        for label in m.labels
-    ]
+def _party(measure: Measure) -> str:
+    return words.title(measure.name.removesuffix("_change")).lower()

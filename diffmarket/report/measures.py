@@ -1,6 +1,6 @@
 """An output's numbers in one form, whether they come from one equilibrium or from a sweep."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +19,8 @@ _MOST_PRICES = 3
 class Measure(NamedTuple):
     """An output, flattened. Over a sweep `value` is the mean, between `low` and `high`.
 
-    `labels` names the entries, and `dims` is empty for a single number.
+    `labels` names the entries, and `dims` is empty for a single number. `keys` are the labels of
+    the first dimension as the market has them.
     """
 
     name: str
@@ -30,6 +31,7 @@ class Measure(NamedTuple):
     value: np.ndarray
     low: np.ndarray
     high: np.ndarray
+    keys: Sequence[object] = ()
     noise: float = 0.0
 
     @property
@@ -46,7 +48,8 @@ def measures_of_result(result: Result) -> dict[str, Measure]:
     for name, (unit, dims, meaning, _) in result._legend.quantities:
         value = np.ravel(result.outputs[name])
         labels = _labels({dim: axes[dim].labels for dim in dims})
-        found.append(Measure(name, unit, meaning, dims, labels, value, value, value))
+        keys = axes[dims[0]].labels if dims else ()
+        found.append(Measure(name, unit, meaning, dims, labels, value, value, value, keys))
     return _without_rounding(found)
 
 
@@ -59,7 +62,8 @@ def measures_of_sweep(results: xr.Dataset) -> dict[str, Measure]:
         labels = _labels({dim: results[dim].values.tolist() for dim in dims})
         unit, meaning = (str(variable.attrs.get(key, "")) for key in ("units", "description"))
         mean, low, high = _mean_and_range(variable.transpose(*swept, ...), swept, len(labels))
-        found.append(Measure(str(name), unit, meaning, dims, labels, mean, low, high))
+        keys = results[dims[0]].values.tolist() if dims else ()
+        found.append(Measure(str(name), unit, meaning, dims, labels, mean, low, high, keys))
     return _without_rounding(found)
 
 

@@ -2,6 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from importlib.metadata import version
+from itertools import compress
 from typing import Any, NamedTuple
 
 import jinja2
@@ -13,6 +14,7 @@ from diffmarket.engine.display import Table
 from diffmarket.engine.leaves import AddressBook
 from diffmarket.engine.market import Market
 from diffmarket.engine.records import Quantity
+from diffmarket.errors import listed
 from diffmarket.report import words
 from diffmarket.report.drawing import UNANSWERED, as_svg
 from diffmarket.report.measures import Measure, headline
@@ -46,6 +48,8 @@ def render(subject: Subject, title: str | None = None) -> str:
     sections = {k: sections[k] if k in sections else KINDS[k](subject) for k in _ORDER}
     result = subject.result
     notes = display.sentences(result)[1:] if result is not None else []
+    if subject.sweep is not None:
+        notes += str(subject.sweep.attrs.get("notes", "")).splitlines()
     cards = [_card(measure, subject) for measure in headline(subject.measures, _MOST_CARDS)]
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("diffmarket.report", "."),
@@ -61,7 +65,7 @@ def render(subject: Subject, title: str | None = None) -> str:
         status=None if result is None else str(result.status),
         answered=subject.answered,
         regret=_regret(subject),
-        notes=[note for note in notes if note],
+        notes=[note for note in dict.fromkeys(notes) if note],
         statuses=subject.statuses,
         cards=cards,
         sections=[section for own in sections.values() for section in own],
@@ -126,8 +130,18 @@ def _parameters(market: Market) -> Table:
     for address, (_, leaf) in book.leaves.items():
         axes = list(book.axes(address).values())
         names = axes[0].labels if len(axes) == 1 and axes[0].keyed else None
-        rows.append([address, _listed(np.ravel(leaf), names), inputs.get(address, Quantity()).unit])
+        quantity, values = inputs.get(address, Quantity()), np.ravel(leaf)
+        if len(values):
+            show = _in_service if quantity.discrete and names else _listed
+            rows.append([address, show(values, names), quantity.unit])
     return Table(["parameter", "setting", "unit"], rows)
+
+
+def _in_service(status: np.ndarray, names: Any) -> str:
+    count = f"{np.count_nonzero(status):,} of {len(status):,} in service"
+    return (
+        count if status.all() else f"{count}; out: {listed(map(str, compress(names, status == 0)))}"
+    )
 
 
 def _listed(values: np.ndarray, names: Any) -> str:

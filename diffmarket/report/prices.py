@@ -2,24 +2,24 @@
 
 import re
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
 
+from diffmarket.errors import listed
 from diffmarket.grid import Grid
 from diffmarket.io.flat import sweep_dims
 from diffmarket.io.slabs import slabs
-from diffmarket.report import drawing, words
-from diffmarket.report.drawing import INK, LOSS, SERIES, Panel, Section, bars, numbered
-from diffmarket.report.embedding import places
+from diffmarket.report import words
+from diffmarket.report.drawing import LOSS, SERIES, Panel, Section, bars, numbered
 from diffmarket.report.measures import Measure, read
+from diffmarket.report.schematic import MOST_VECTOR_MARKS, draw_grid, out_of_service
 from diffmarket.report.subject import Subject
 
 _PRICE = re.compile(r"price(_day_ahead|_real_time)?")
-_MOST_LABELS = 30
-_MOST_VECTOR_MARKS = 500
+_MOST_SLANTED = 20
 _AT_LIMIT = 1 - 1e-7
 
 
@@ -33,12 +33,16 @@ def prices(subject: Subject) -> list[Section]:
     note = "mean and range over the sweep" if subject.result is None else "in the grid's order"
     panels = [Panel("Price by bus", shown[0].unit, note, partial(_draw_prices, shown), 3.6)]
     if grid is not None:
-        draw = partial(_draw_grid, grid, shown[0].value, congested)
+        draw = partial(draw_grid, grid, shown[0].value, congested)
         note = "a schematic, not a map" + "; red lines are congested" * bool(congested.any())
+        note += "; dashed lines are out of service" * bool(out_of_service(grid).any())
         panels.insert(0, Panel(words.title(shown[0].name), shown[0].unit, note, draw, 3.6))
     caption = ""
     if len(congested):
         caption = f"Congested lines: {congested.sum():,} of {len(congested):,}."
+    if grid is not None and (out := out_of_service(grid)).any():
+        lines = listed(map(str, compress(grid.layout.labels["lines"], out)))
+        caption = f"{caption} Lines out of service: {lines}.".strip()
     return [Section("Prices and congestion", caption, panels + table * bool(congested.any()), 2)]
 
 
@@ -81,10 +85,10 @@ def _share_binding(subject: Subject, shadow: Measure) -> np.ndarray:
 
 
 def _draw_prices(measures: list[Measure], axes: Axes) -> None:
-    labels = [label.removeprefix("bus ") for label in measures[0].labels]
+    labels = [words.short(str(bus)) for bus in measures[0].keys]
     buses = np.arange(len(labels))
     size = np.clip(40 / np.sqrt(len(buses)), 1.5, 7)
-    style: dict[str, Any] = {"rasterized": len(buses) > _MOST_VECTOR_MARKS}
+    style: dict[str, Any] = {"rasterized": len(buses) > MOST_VECTOR_MARKS}
     for i, (m, colour) in enumerate(zip(measures, SERIES, strict=False)):
         x = buses + 0.2 * (i - (len(measures) - 1) / 2)
         if m.varies:
@@ -93,49 +97,12 @@ def _draw_prices(measures: list[Measure], axes: Axes) -> None:
         axes.plot(x, m.value, "oD"[i % 2], color=colour, markersize=size, label=name, **style)
     if len(measures) > 1:
         axes.legend()
-    count = min(len(buses), 60 // (max(map(len, labels)) + 2))
-    ticks = buses[:: -(-len(buses) // max(count, 1))]
-    axes.set_xticks(ticks, [labels[i] for i in ticks])
+    room = 60 // (max(map(len, labels)) + 2)
+    # A number tells where its neighbours are, but a name does not, so more of them are shown.
+    slant = room < len(buses) and not all(label.isdigit() for label in labels)
+    ticks = buses[:: -(-len(buses) // (_MOST_SLANTED if slant else max(room, 1)))]
+    slanted: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+    axes.set_xticks(ticks, [labels[i] for i in ticks], **slanted if slant else {})
     axes.set_xlabel("bus")
     axes.grid(axis="y")
     numbered(axes.yaxis)
-
-
-def _draw_grid(grid: Grid, price: np.ndarray, congested: np.ndarray, axes: Axes) -> None:
-    layout = grid.layout
-    ends = np.column_stack([layout.line_start, layout.line_end])
-    on = np.asarray(grid.lines.status) != 0
-    points = places(len(price), *ends[on].T)
-    congested = congested if len(congested) else np.zeros(len(ends), bool)
-    many, labelled = len(price) > _MOST_VECTOR_MARKS, len(price) <= _MOST_LABELS
-    plain = points[ends[on & ~congested]]
-    thin = {"color": "#b9c1ca", "linewidth": 0.4 if many else 0.9, "rasterized": many}
-    axes.add_collection(LineCollection(list(plain), zorder=1, **thin))
-    thick: dict[str, Any] = {
-        "color": LOSS,
-        "linewidth": 3,
-        "capstyle": "round",
-        "zorder": 3 if many else 1.5,
-    }
-    axes.add_collection(LineCollection(list(points[ends[congested]]), **thick))
-    known = np.isfinite(price)
-    scale = drawing.colour_scale(price[known].min(), price[known].max())
-    colours = np.where(known[:, None], scale["cmap"](scale["norm"](np.nan_to_num(price))), 1.0)
-    area = np.clip(5000 / len(price), 3, 330) * (1.3 if labelled else 1)
-    edge: dict[str, Any] = {"edgecolors": INK, "linewidths": 0 if many else 0.4, "rasterized": many}
-    axes.scatter(points[:, 0], points[:, 1], area, colours, zorder=2, clip_on=False, **edge)
-    for point, bus, colour in zip(points, layout.bus_ids, colours, strict=True) if labelled else ():
-        ink = INK if colour[:3].mean() > 0.55 else "white"
-        axes.text(
-            point[0],
-            point[1],
-            str(bus),
-            color=ink,
-            fontsize=7.5,
-            ha="center",
-            va="center",
-            zorder=4,
-        )
-    axes.margins(0.08 if labelled else 0.03)
-    axes.set_axis_off()
-    drawing.colour_bar(axes, scale, shrink=0.8)

@@ -1,6 +1,7 @@
 """A sweep cut down to what a plot can show, reading no more of it than that takes."""
 
 import math
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,8 @@ from diffmarket.report.subject import Subject
 #: The most cells along an axis of a plot, which bounds the size of the page.
 MOST_CELLS = 240
 _MOST_SAMPLES = 50_000
+# Nothing lies between in service and out. A saved sweep shows such an axis only by its name.
+_STATUS = re.compile(r"\w+\.status\b")
 # Widths of a cell of time, in seconds. Whole days keep the daily cycle out of the means.
 _SPANS = (
     1,
@@ -183,7 +186,7 @@ def _scale(coordinate: xr.DataArray, resolver: Resolver | None) -> Scale:
         own = value if places[0] <= value <= places[-1] else None
     if places[0] == places[-1]:
         return Scale(name, unit, order, labels, order.astype(float), False)
-    return Scale(name, unit, order, labels[order], places, True, own)
+    return Scale(name, unit, order, labels[order], places, not _STATUS.match(name), own)
 
 
 def _time_scale(name: str, zone: str, times: np.ndarray) -> Scale:

@@ -87,9 +87,11 @@ def is_time(resolver: Resolver, header: str = TIME) -> bool:
 
 
 def _time_parameter(resolver: Resolver, header: str) -> str | None:
+    """The parameter that a header `time` means. A bus of that name needs its full address."""
     for name in (header, TIME) if header.lower() == TIME else ():
         with suppress(InputError):
-            return resolver.spelling(name)
+            slot = resolver.find(spelled := resolver.spelling(name))
+            return None if slot and slot.entry else spelled
     return None
 
 

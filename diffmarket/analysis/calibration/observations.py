@@ -125,7 +125,7 @@ def _output_name(market: Market, resolver: Resolver, space: Space, header: str, 
     name, axes = output + header[len(stem) :], market.axes()
     first = [axes[dim] for dim in market.outputs()[output].dims[:1]]
     spellings = [f"{output}.{label}" for axis in first if axis.keyed for label in axis.labels]
-    matches = [known for known in spellings if known.lower() == name.lower()]
+    matches = [known for known in spellings if header_key(known) == header_key(name)]
     name = matches[0] if len(matches) == 1 else name
     try:
         output_entry(market, name)

@@ -97,7 +97,12 @@ class Plan:
             self._describe(variant)
         taken = {"status", *self.variables, *self.axes}
         for name in taken & {*(column.name for column in self.columns), *self.times}:
-            raise InputError(f"cannot sweep {name}: the results use that name for something else")
+            slot = resolver.find(name)
+            full = resolver.book.entry(slot.leaf, slot.entry) if slot else name
+            hint = f". Write it as {full}." * (full != name)
+            raise InputError(
+                f"cannot sweep {name}: the results use that name for something else{hint}"
+            )
         self.bytes_per_point = 8 + sum(8 * math.prod(self.own_shape(v)) for v in self.variables)
         #: The name of the kinks' variable, which gives way to a game's parameter of that name.
         self.kink = KINK + "_" * any(column.name == KINK for column in self.columns)

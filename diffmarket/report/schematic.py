@@ -54,7 +54,7 @@ def draw_grid(grid: Grid, price: np.ndarray, congested: np.ndarray, axes: Axes) 
         notable = [np.nanargmax(price), np.nanargmin(price), *ends[congested].flat, *ends[out].flat]
         wanted = range(len(names)) if few else list(dict.fromkeys(notable))[:_MOST_LABELS]
         _name_beside(axes, points, {int(bus): names[bus] for bus in wanted}, area**0.5 / 2, few)
-    axes.margins(0.08 if few else 0.03)
+    axes.margins(0.08 if few else 0.03, 0.08)
     axes.set_axis_off()
     drawing.colour_bar(axes, scale, shrink=0.8)
 
@@ -72,7 +72,8 @@ def _name_beside(
         on_names = (abs(spots[:, None] - centres) < half + halves).all(axis=-1).sum(axis=1)
         on_buses = (abs(spots[:, None] - on_page) < half + radius).all(axis=-1).sum(axis=1)
         outside = abs(spots[:, 0] - _ROOM[0] / 2) > _ROOM[0] / 2
-        side = np.argmin(on_names * (len(points) + 2) + on_buses + 2 * outside)
+        inward = shifts[:, 1] * (on_page[bus, 1] - _ROOM[1] / 2) <= 0
+        side = np.argmin(on_names * (len(points) + 3) + on_buses + 2 * outside + inward / 2)
         if every or not on_names[side]:
             centres, halves = np.vstack([centres, spots[side]]), np.vstack([halves, half])
             style: dict[str, Any] = {"ha": "center", "va": "center", "size": 7.5, "zorder": 4}

@@ -3,6 +3,7 @@
 import math
 import os
 import re
+from collections.abc import Container
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +11,13 @@ import numpy as np
 
 from diffmarket.errors import InputError
 from diffmarket.formats import matlab
+from diffmarket.formats.matfile import read_matfile
 from diffmarket.formats.matlab import Expression, LineError, Statement
 from diffmarket.formats.text import read_text
 
 _LEAST_COLUMNS = {"bus": 13, "gen": 10, "branch": 11, "gencost": 4, "dcline": 17, "dclinecost": 4}
 _REQUIRED = ("baseMVA", "bus", "gen", "branch", "gencost")
+_NO_ANGMAX = "a branch has angmin (column 12) but no angmax"
 
 # What each of MATPOWER's index functions returns, in its order, which is not column order.
 _INDEX_FUNCTIONS = {
@@ -38,12 +41,14 @@ _TARGET = re.compile(rf"{_NAME}(?:\.{_NAME})*")
 
 
 def read_matpower(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """The case in a MATPOWER `.m` file, with its unit conversions applied and nothing executed.
+    """The case in a MATPOWER `.m` or `.mat` file, with its unit conversions and nothing executed.
 
     The keys are "version" (always "2": version 1 columns are converted), "baseMVA", "bus", "gen",
     "branch", "gencost", "dcline" and "dclinecost" if the file has them, "lines" (for each matrix,
     the line of the file that holds each row) and "path". The numbers are not interpreted.
     """
+    if Path(path).suffix.lower() == ".mat":
+        return _saved_case(Path(path))
     script = _Script()
     try:
         for statement in matlab.statements(read_text(path)):
@@ -145,26 +150,50 @@ class _Script:
 
     def case(self, path: Path) -> dict[str, Any]:
         prefix = "mpc." if self.prefix is None else self.prefix
-        missing = [prefix + field for field in _REQUIRED if prefix + field not in self.names]
-        if missing == [f"{prefix}gencost"]:
-            raise InputError(f"{path} has no {missing[0]}: generator costs are needed to clear it")
-        if missing:
-            raise InputError(f"{path} is not a whole MATPOWER case: no {', '.join(missing)}")
+        _require_whole(path, self.names, prefix)
         fields = [field for field in _LEAST_COLUMNS if prefix + field in self.lines]
         case: dict[str, Any] = {field: self.names[prefix + field] for field in ["baseMVA", *fields]}
         lines = {field: self.lines[prefix + field] for field in fields}
+        case = _as_version_2(case, self.version or (None if prefix else "1"))
+        if case["branch"].shape[1] == 12:
+            raise LineError(lines["branch"][0], _NO_ANGMAX)
+        return {**case, "lines": lines, "path": str(path)}
 
-        gen, branch = case["gen"], case["branch"]
-        # Without a stated version, only the width of the tables tells flows from angle limits.
-        narrow = gen.shape[1] < 21 and branch.shape[1] not in (13, 21)
-        if self.version == "1" or (self.version is None and (narrow or not prefix)):
-            case["gen"] = np.insert(gen, [10] * 11, 0.0, axis=1)
-            case["branch"] = _without_angle_limits(branch)
-        elif branch.shape[1] == 11:
-            case["branch"] = _without_angle_limits(branch)
-        elif branch.shape[1] == 12:
-            raise LineError(lines["branch"][0], "a branch has angmin (column 12) but no angmax")
-        return {"version": "2", **case, "lines": lines, "path": str(path)}
+
+def _saved_case(path: Path) -> dict[str, Any]:
+    case: dict[str, Any]
+    case, version = read_matfile(path)
+    _require_whole(path, case, "")
+    if version not in (None, "1", "2"):
+        raise InputError(f"{path}: the version must be 1 or 2, not {version!r}")
+    for field, least in _LEAST_COLUMNS.items():
+        if field in case and not case[field].size:
+            case[field] = np.empty((0, least))
+        elif field in case and (width := case[field].shape[1]) < least:
+            raise InputError(f"{path}: {field} needs at least {least} columns, but has {width}")
+    case = _as_version_2(case, version)
+    if case["branch"].shape[1] == 12:
+        raise InputError(f"{path}: {_NO_ANGMAX}")
+    return {**case, "lines": {}, "path": str(path)}
+
+
+def _require_whole(path: Path, names: Container[str], prefix: str) -> None:
+    missing = [prefix + field for field in _REQUIRED if prefix + field not in names]
+    if missing == [f"{prefix}gencost"]:
+        raise InputError(f"{path} has no {missing[0]}: generator costs are needed to clear it")
+    if missing:
+        raise InputError(f"{path} is not a whole MATPOWER case: no {', '.join(missing)}")
+
+
+def _as_version_2(case: dict[str, Any], version: str | None) -> dict[str, Any]:
+    gen, branch = case["gen"], case["branch"]
+    # Without a stated version, only the width of the tables tells flows from angle limits.
+    narrow = gen.shape[1] < 21 and branch.shape[1] not in (13, 21)
+    if version == "1" or (version is None and narrow):
+        gen, branch = np.insert(gen, [10] * 11, 0.0, axis=1), _without_angle_limits(branch)
+    elif branch.shape[1] == 11:
+        branch = _without_angle_limits(branch)
+    return {"version": "2", **case, "gen": gen, "branch": branch}
 
 
 def _without_angle_limits(branch: np.ndarray) -> np.ndarray:

@@ -1,0 +1,87 @@
+"""MATPOWER cases saved as binary `.mat` files, as the fields that they hold."""
+
+import io
+import os
+import warnings
+from typing import Any
+
+import numpy as np
+
+from diffmarket.errors import InputError
+from diffmarket.formats.text import MOST_TEXT_BYTES, read_bytes
+
+_MATRICES = ("baseMVA", "bus", "gen", "branch", "gencost", "dcline", "dclinecost")
+_DC_LINE_COLUMNS = 17
+_EXTENSIONS = {
+    "A": "constraints of its own",
+    "N": "costs of its own",
+    "Cw": "costs of its own",
+    "H": "costs of its own",
+    "userfcn": "extensions switched on",
+    "bus_dc": "DC buses",
+    "tcsc": "controlled series capacitors",
+}
+
+
+def read_matfile(path: str | os.PathLike[str]) -> tuple[dict[str, np.ndarray], str | None]:
+    """The matrices of the one case in a file, and its version if it has one.
+
+    The case is a struct of any name, or in version 1 the file's own variables.
+    """
+    variables = _variables(path)
+    cases = {name: _fields(value) for name, value in variables.items()}
+    cases = {name: fields for name, fields in cases.items() if "bus" in fields}
+    if len(cases) > 1 and "mpc" not in cases:
+        raise InputError(f"{path} holds several cases, {', '.join(cases)}: save one, as mpc")
+    if not cases and "bus" not in variables:
+        raise InputError(f"{path} holds no MATPOWER case: no struct in it has a field bus")
+    fields = cases.get("mpc") or next(iter(cases.values()), variables)
+    for name, what in _EXTENSIONS.items():
+        # DC lines always count, so the extension that makes MATPOWER count them changes nothing.
+        if name in fields and 0 not in fields[name].shape and not _only_dc_lines(name, fields):
+            raise InputError(
+                f"{path}: the case has {what} (mpc.{name}), which cannot be modelled. "
+                f"To go on without them, in MATLAB: mpc = rmfield(mpc, '{name}')"
+            )
+    if "internal" in fields and 0 < np.shape(fields.get("dcline", []))[-1] < _DC_LINE_COLUMNS:
+        raise InputError(
+            f"{path}: pandapower does not convert its DC lines. To go on without them, "
+            "before to_mpc: net.dcline = net.dcline.iloc[:0]"
+        )
+    matrices = {name: _matrix(path, name, fields[name]) for name in _MATRICES if name in fields}
+    version = np.ravel(fields.get("version", []))
+    return matrices, str(version[0]).removesuffix(".0") if version.size else None if cases else "1"
+
+
+def _variables(path: str | os.PathLike[str]) -> dict[str, Any]:
+    from scipy.io import loadmat
+
+    content = read_bytes(path, MOST_TEXT_BYTES)
+    if content.startswith((b"MATLAB 7.3", b"\x89HDF", b"# Created by Octave")):
+        raise InputError(
+            f"{path} is in MATLAB's format 7.3 or in one of Octave's own, which cannot be read. "
+            f"Convert it there: load('{path}'); save('case.mat', 'mpc', '-v7')"
+        )
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return loadmat(io.BytesIO(content))
+    except Exception as error:  # SciPy's reader has no one exception for a damaged file.
+        raise InputError(f"{path} is damaged, or is not a MATLAB file: {error}") from None
+
+
+def _fields(value: Any) -> dict[str, Any]:
+    is_struct = isinstance(value, np.ndarray) and value.size == 1 and value.dtype.names
+    return {name: value[name].item() for name in value.dtype.names} if is_struct else {}
+
+
+def _only_dc_lines(name: str, fields: dict[str, Any]) -> bool:
+    switches = _fields(_fields(fields[name]).get("status"))
+    return [switch for switch, on in switches.items() if np.any(on)] == ["dcline"]
+
+
+def _matrix(path: str | os.PathLike[str], name: str, value: Any) -> np.ndarray:
+    value = value.toarray() if hasattr(value, "toarray") else np.asarray(value)
+    # pandapower's branch table can be complex, with a shunt's conductance as its imaginary part.
+    if value.dtype.kind not in "biufc" or value.ndim != 2:
+        raise InputError(f"{path}: {name} must be a matrix of numbers")
+    return np.real(value).astype(float)

@@ -17,7 +17,10 @@ from diffmarket.errors import InputError
 from diffmarket.io.study import Study, read_study
 
 StudyName = Annotated[
-    str, typer.Argument(metavar="STUDY", help="A study file, or the name of a shipped example.")
+    str,
+    typer.Argument(
+        metavar="STUDY", help="A study file, a shipped example's name, or a PyPSA network."
+    ),
 ]
 Settings = Annotated[
     list[str] | None,
@@ -30,6 +33,8 @@ Verify = Annotated[bool, typer.Option(help="Run the deviation search.")]
 def load_study(name: str, settings: list[str] | None = None) -> Study:
     """The study, with the changes of `--set` made to its market."""
     study = read_study(name)
+    for note in study.notes:
+        tell(f"note: {note}")
     if not settings:
         return study
     return dataclasses.replace(study, market=study.market.replace(dict(map(_setting, settings))))

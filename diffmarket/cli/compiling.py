@@ -55,4 +55,4 @@ def _points(study: Study | None) -> float:
     """The size of a study's sweep. That of a table is not known before it is read."""
     if study is None:
         return 0
-    return math.inf if study.scenarios else math.prod(map(len, study.sweep.values()))
+    return math.prod(map(len, study.sweep.values())) if study.scenarios is None else math.inf

@@ -8,15 +8,20 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from diffmarket.engine import inputs
 from diffmarket.engine.market import Market
 from diffmarket.engine.parameters import assign
 from diffmarket.errors import InputError, unknown
 from diffmarket.formats.documents import parse_document
+from diffmarket.formats.other_tools import refuse_other_tools
+from diffmarket.formats.pypsa_network import is_network, read_network
 from diffmarket.formats.text import read_text
 from diffmarket.io.examples import examples
 from diffmarket.markets import MARKETS
+from diffmarket.markets.network.tables import grid_from_tables
+from diffmarket.markets.nodal import Nodal
 
 _MOST_POINTS = 10**8
 _TASKS = ("sweep", "optimize", "calibrate")
@@ -29,19 +34,43 @@ class Study:
 
     `sweep` and `scenarios` are the axes and the table of `[sweep]`. `optimize` and `calibrate` are
     keyword arguments for the functions of those names, and empty if the file has no such table.
+    For a PyPSA network, `scenarios` is a DataFrame, and `notes` say what was renamed or left out.
     """
 
     path: Path
     market: Market
     sweep: dict[str, Any]
-    scenarios: Path | None
+    scenarios: Path | pd.DataFrame | None
     optimize: dict[str, Any]
     calibrate: dict[str, Any]
+    notes: tuple[str, ...] = ()
 
 
-def read_study(path: str | os.PathLike[str]) -> Study:
-    """Read a study from a TOML or JSON file, or the shipped example of that name."""
+def read_study(path: Any) -> Study:
+    """Read a study file, a shipped example or a PyPSA network.
+
+    Args:
+        path: A TOML or JSON file, or the name of an example. Or a `pypsa.Network`, its `.nc` file
+            or its folder of CSV files, which need the `pypsa` extra.
+
+    Returns:
+        The study. For a network, `market` is `Nodal` at the first snapshot, and `scenarios` has a
+        row a snapshot and a column for each number that varies.
+
+    Example:
+        >>> read_study("two-stage").market.study_name
+        'two-stage'
+    """
+    refuse_other_tools(path)
+    # A folder of tables does not hide the example that it is named after.
+    if is_network(path) and not (isinstance(path, str) and path in examples()):
+        return _network_study(path)
     path = locate(path)
+    if path.suffix.lower() in (".m", ".mat") and os.path.isfile(path):
+        raise InputError(
+            f"{path} is a MATPOWER case, not a study. A study of it is a TOML file with the lines "
+            f'market = "nodal" and grid = "{path.name}"'
+        )
     text = read_text(path)
     try:
         content = _parse(text, path)
@@ -57,6 +86,15 @@ def read_study(path: str | os.PathLike[str]) -> Study:
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     return Study(path, market, axes, scenarios, optimize, calibrate)
+
+
+def _network_study(source: Any) -> Study:
+    tables, snapshots, notes = read_network(source)
+    path = Path(source if isinstance(source, str | os.PathLike) else "network")
+    try:
+        return Study(path, Nodal(grid_from_tables(**tables)), {}, snapshots, {}, {}, notes)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
 
 
 def locate(study: str | os.PathLike[str]) -> Path:

@@ -11,6 +11,8 @@ import numpy as np
 from diffmarket.engine import domain, inputs
 from diffmarket.errors import InputError
 from diffmarket.formats.matpower import read_matpower
+from diffmarket.formats.other_tools import refuse_other_tools
+from diffmarket.formats.pypsa_network import is_network, read_network
 from diffmarket.grid import Buses, Grid, Lines, Units, from_case
 from diffmarket.markets.network.addresses import Tables
 from diffmarket.markets.network.columns import Columns
@@ -23,13 +25,16 @@ _UNITS |= {"status": 1.0}
 def read_grid(
     grid: Any = None, buses: Any = None, lines: Any = None, generators: Any = None
 ) -> Grid:
-    """The grid in a MATPOWER file, a PYPOWER-style dict, or three tables."""
+    """The grid in a MATPOWER file, a PYPOWER-style dict, a PyPSA network, or three tables."""
+    refuse_other_tools(grid)
     if grid is None:
         if buses is None or generators is None:
             raise InputError("give grid (a MATPOWER file), or the tables buses and generators")
         grid = grid_from_tables(buses, lines, generators)
     elif not (buses is None and lines is None and generators is None):
         raise InputError("give either grid or the tables buses, lines and generators, not both")
+    elif is_network(grid):
+        grid = grid_from_tables(**read_network(grid).tables)
     elif isinstance(grid, str | os.PathLike):
         grid = from_case(read_matpower(grid))
     elif isinstance(grid, Mapping):
@@ -37,7 +42,8 @@ def read_grid(
             raise InputError("a case cannot hold traced numbers: build the market, then replace")
         grid = from_case(grid)
     elif not isinstance(grid, Grid):
-        raise InputError(f"grid must be a path or a PYPOWER-style dict, not {type(grid).__name__}")
+        kinds = "a path or a PYPOWER-style dict, or else a PyPSA network"
+        raise InputError(f"grid must be {kinds}, not {type(grid).__name__}")
     return jax.tree.map(lambda leaf: inputs.numbers("grid", leaf), grid)
 
 

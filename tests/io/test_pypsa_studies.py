@@ -1,0 +1,154 @@
+"""PyPSA networks as studies and grids, against PyPSA's own costs and prices."""
+
+import json
+from importlib.util import find_spec
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.io import savemat
+
+import diffmarket as dm
+from diffmarket.cli import run
+from tests.pypsa_networks import (
+    HOURS,
+    forbid_connections,
+    optimized,
+    random_network,
+    small_network,
+    using_pypsa,
+)
+
+SMALL_COSTS = [3500, 2500, 2500, 0]
+
+
+@pytest.fixture(autouse=True)
+def offline(monkeypatch):
+    attempts = forbid_connections(monkeypatch)
+    yield
+    assert attempts == []
+
+
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    folder, n = tmp_path_factory.mktemp("pypsa"), small_network()
+    with using_pypsa():
+        n.snapshot_weightings["objective"] = 2.0
+        n.export_to_netcdf(folder / "network.nc")
+        n.export_to_csv_folder(folder / "tables")
+    return folder
+
+
+def assert_agrees(n, tolerance=1e-6, **options):
+    study = dm.read_study(n)
+    hours = dm.sweep(study.market, scenarios=study.scenarios, outputs=["production_cost", "price"])
+    cost, price = optimized(n, **options)
+    assert (hours.status == "solved").all()
+    assert hours.production_cost.values == pytest.approx(cost, rel=1e-7)
+    ours = hours.price.transpose("scenario", "bus").values
+    assert ours == pytest.approx(price[[str(x) for x in hours.bus.values]].values, abs=tolerance)
+
+
+def seeds(quick, in_all):
+    return [*range(quick), *(pytest.param(k, marks=pytest.mark.slow) for k in range(quick, in_all))]
+
+
+@pytest.mark.parametrize("seed", seeds(2, 12))
+def test_a_random_network_clears_as_in_pypsa(seed):
+    assert_agrees(random_network(seed))
+
+
+@pytest.mark.parametrize("seed", seeds(1, 4))
+def test_quadratic_costs_clear_as_in_pypsa(seed):
+    exact = {"qp_regularization_value": 1e-12}
+    assert_agrees(random_network(seed, quadratic=True), 1e-3, solver_options=exact)
+
+
+@pytest.mark.slow
+def test_investment_periods_switch_assets_in_and_out():
+    n = random_network(0)
+    with using_pypsa():
+        n.investment_periods = [2030, 2040]
+        n.investment_period_weightings["objective"] = [1.0, 0.5]
+        n.generators.loc["unit 7", ["build_year", "lifetime"]] = 2010, 25
+        n.lines.loc["7", "build_year"] = n.links.loc["link 0", "build_year"] = 2035
+    assert dm.read_study(n).scenarios["scenario"][4] == "2040 2030-03-01 00:00:00"
+    assert_agrees(n, multi_investment_periods=True)
+
+
+@pytest.mark.parametrize("name", ["network.nc", "tables"])
+def test_a_saved_network_is_a_study_and_a_grid(saved, name):
+    study = dm.read_study(saved / name)
+    assert study.scenarios["time"].tolist() == list(HOURS)
+    result = dm.solve(study.market).to_dict()
+    assert result == dm.solve(dm.Nodal(saved / name)).to_dict()
+    outputs = result.get("outputs", result)
+    assert outputs["dispatch"] == pytest.approx({"Wind": 20, "Gas 1": 70})
+    assert outputs["dc_flow"] == pytest.approx({"Cable": 10})
+    assert outputs["price"]["Isle"] == pytest.approx(62.5)
+
+
+def test_a_study_file_and_virtual_bidding_take_a_network_as_grid(saved):
+    (saved / "study.toml").write_text('market = "nodal"\ngrid = "network.nc"\n')
+    markets = (
+        dm.read_study(saved / "study.toml").market,
+        dm.VirtualBidding(small_network(), scenarios={"Town": [70, 90]}),
+    )
+    for market in markets:
+        assert market.buses.load.tolist() == [0, 0, 80, 8]
+
+
+def test_the_commands_solve_and_sweep_a_network(saved, capsys):
+    network, out = str(saved / "network.nc"), saved / "hours.csv"
+    assert run(["solve", network, "--json", "--set", "generators.max.Wind=30"]) == 0
+    printed = capsys.readouterr()
+    result = json.loads(printed.out)
+    assert result.get("outputs", result)["production_cost"] == pytest.approx(3000)
+    assert "snapshot_weightings" in printed.err
+    assert run(["sweep", network, "--out", str(out)]) == 0
+    assert pd.read_csv(out)["production_cost"].tolist() == pytest.approx(SMALL_COSTS)
+
+
+def test_a_network_in_which_nothing_varies_can_be_swept():
+    n = small_network()
+    with using_pypsa():
+        n.set_snapshots(HOURS[:1])
+    study = dm.read_study(n)
+    hours = dm.sweep(study.market, scenarios=study.scenarios)
+    assert hours.production_cost.values == pytest.approx(SMALL_COSTS[:1])
+
+
+def test_a_saved_sweep_is_not_taken_for_a_network(saved):
+    dm.sweep(dm.Nodal(saved / "network.nc"), {"load_scale": [1.0]}, out=saved / "sweep.nc")
+    with pytest.raises(dm.InputError, match=r"sweep\.nc: .*read_results"):
+        dm.read_study(saved / "sweep.nc")
+
+
+@pytest.mark.parametrize("read", [dm.read_study, dm.Nodal])
+def test_other_tools_are_named_as_a_study_and_as_a_grid(read, tmp_path):
+    (tmp_path / "grid.raw").write_text("0, 100.0, 33")
+    with pytest.raises(dm.InputError, match="PSS/E"):
+        read(tmp_path / "grid.raw")
+    with pytest.raises(dm.InputError, match="to_mpc"):
+        read(type("pandapowerNet", (dict,), {})())
+
+
+def test_a_mat_file_is_a_grid_and_not_a_study(tmp_path):
+    bus, gen = np.zeros((1, 13)), np.zeros((1, 10))
+    bus[0, :3], gen[0, [0, 7, 8]] = (1, 3, 40), (1, 1, 90)
+    case = {"baseMVA": 100, "bus": bus, "gen": gen, "branch": [], "gencost": [2, 0, 0, 2, 7, 0]}
+    savemat(tmp_path / "case.mat", {"mpc": case})
+    assert dm.solve(dm.Nodal(tmp_path / "case.mat")).production_cost == pytest.approx(280)
+    with pytest.raises(dm.InputError, match='grid = "case.mat"'):
+        dm.read_study(tmp_path / "case.mat")
+
+
+def test_the_german_grid_clears_to_pypsas_costs(data):
+    network = data / "pypsa/scigrid-de-no-storage.nc"
+    if not network.exists() or not find_spec("pypsa"):
+        pytest.skip("needs the pypsa extra, and pypsa/ in the public data (see docs/data.md)")
+    study = dm.read_study(network)
+    known = pd.read_csv(data / "pypsa/scigrid-de-no-storage-costs.csv", parse_dates=["snapshot"])
+    hours = dm.sweep(study.market, scenarios=study.scenarios, outputs=["production_cost"])
+    assert study.scenarios["time"].tolist() == known["snapshot"].tolist()
+    assert hours.production_cost.values == pytest.approx(known["production_cost"].values, rel=1e-7)

@@ -212,6 +212,12 @@ def test_a_file_that_is_no_network_is_named(n, tmp_path, content, cause):
         read_network(tmp_path / "grid.nc")
 
 
+def test_a_folder_of_our_own_tables_is_not_taken_for_a_network(tmp_path):
+    (tmp_path / "buses.csv").write_text("ID; Load\nNorth; 5\n")
+    with pytest.raises(InputError, match="its tables are not PyPSA's"):
+        read_network(tmp_path)
+
+
 def test_without_pypsa_the_error_says_how_to_install_it(tmp_path, monkeypatch):
     (tmp_path / "buses.csv").write_text("name\nNorth\n")
     monkeypatch.setitem(sys.modules, "pypsa", None)

@@ -49,19 +49,49 @@ def assert_agrees(n, tolerance=1e-6, **options):
     assert ours == pytest.approx(price[[str(x) for x in hours.bus.values]].values, abs=tolerance)
 
 
-def seeds(quick, in_all):
-    return [*range(quick), *(pytest.param(k, marks=pytest.mark.slow) for k in range(quick, in_all))]
+def seeds(quick, count):
+    return [pytest.param(k, marks=() if k == quick else pytest.mark.slow) for k in range(count)]
 
 
-@pytest.mark.parametrize("seed", seeds(2, 12))
+@pytest.mark.parametrize("seed", seeds(1, 12))
 def test_a_random_network_clears_as_in_pypsa(seed):
     assert_agrees(random_network(seed))
 
 
-@pytest.mark.parametrize("seed", seeds(1, 4))
+@pytest.mark.parametrize("seed", seeds(0, 4))
 def test_quadratic_costs_clear_as_in_pypsa(seed):
     exact = {"qp_regularization_value": 1e-12}
     assert_agrees(random_network(seed, quadratic=True), 1e-3, solver_options=exact)
+
+
+ODDITIES = {
+    "no reactance": 'n.add("Line", ["a", "b"], bus0="North", bus1="South", s_nom=[5, 9])',
+    "mixed carriers": (
+        'n.buses.loc["North", "carrier"] = "DC"; '
+        'n.add("Line", "a", bus0="North", bus1="South", x=10, r=4, s_nom=10)'
+    ),
+    "series capacitor": 'n.add("Line", "a", bus0="North", bus1="South", x=-40, s_nom=17)',
+    "angle limit": 'n.transformers["v_ang_max"] = 2.0; n.add("Generator", "Oil", bus="Town", '
+    "p_nom=99, marginal_cost=200)",
+    "no limits": 'n.lines["s_nom"] = n.generators.loc["Gas 1", "p_nom"] = float("inf")',
+    "fixed link": 'n.links["p_set"] = 5.0; n.add("Generator", "Oil", bus="Isle", p_nom=9, '
+    "marginal_cost=20)",
+    "steady series": 'n.links_t.efficiency["Cable"] = 0.5',
+    "odd names": 'n.add("Generator", [" a ", "b[0]", "1", "01", "x=y", "time"], bus="Town", '
+    "p_nom=3)\nfor name in n.generators.index[2:]: n.generators_t.p_max_pu[name] = [0, 1, 0.5, 1]",
+    "one bus": 'n.remove("Bus", ["North", "Town", "Isle"]); n.remove("Line", "NS"); '
+    'n.remove("Link", "Cable"); n.remove("Transformer", "Step"); '
+    'n.loads["bus"] = n.generators["bus"] = "South"',
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("oddity", ODDITIES)
+def test_an_odd_network_clears_as_in_pypsa(oddity):
+    n = small_network()
+    with using_pypsa():
+        exec(ODDITIES[oddity], {"n": n})
+    assert_agrees(n)
 
 
 @pytest.mark.slow
@@ -82,7 +112,7 @@ def test_a_saved_network_is_a_study_and_a_grid(saved, name):
     assert study.scenarios["time"].tolist() == list(HOURS)
     result = dm.solve(study.market).to_dict()
     assert result == dm.solve(dm.Nodal(saved / name)).to_dict()
-    outputs = result.get("outputs", result)
+    outputs = result["outputs"]
     assert outputs["dispatch"] == pytest.approx({"Wind": 20, "Gas 1": 70})
     assert outputs["dc_flow"] == pytest.approx({"Cable": 10})
     assert outputs["price"]["Isle"] == pytest.approx(62.5)
@@ -92,7 +122,7 @@ def test_a_study_file_and_virtual_bidding_take_a_network_as_grid(saved):
     (saved / "study.toml").write_text('market = "nodal"\ngrid = "network.nc"\n')
     markets = (
         dm.read_study(saved / "study.toml").market,
-        dm.VirtualBidding(small_network(), scenarios={"Town": [70, 90]}),
+        dm.VirtualBidding(small_network(), scenarios={"Town": [70, 90]}, bid_limit=5),
     )
     for market in markets:
         assert market.buses.load.tolist() == [0, 0, 80, 8]
@@ -103,7 +133,7 @@ def test_the_commands_solve_and_sweep_a_network(saved, capsys):
     assert run(["solve", network, "--json", "--set", "generators.max.Wind=30"]) == 0
     printed = capsys.readouterr()
     result = json.loads(printed.out)
-    assert result.get("outputs", result)["production_cost"] == pytest.approx(3000)
+    assert result["outputs"]["production_cost"] == pytest.approx(3000)
     assert "snapshot_weightings" in printed.err
     assert run(["sweep", network, "--out", str(out)]) == 0
     assert pd.read_csv(out)["production_cost"].tolist() == pytest.approx(SMALL_COSTS)

@@ -8,6 +8,11 @@ import pandas as pd
 from diffmarket.errors import InputError
 
 
+def texts(names: Any) -> np.ndarray:
+    """Names without spaces at either end, as in every table."""
+    return np.array([str(name).strip() for name in names], object)
+
+
 class Components:
     """Arrays have a column a component, and a row a snapshot or one row for all of them.
 
@@ -21,7 +26,7 @@ class Components:
         varying = own.defaults.index[own.defaults.varying]
         self._series = {name: own.dynamic.get(name) for name in varying}
         self.static = own.static if static is None else static
-        self.names = np.array([str(name) for name in self.static.index], object)
+        self.names = texts(self.static.index)
         self.kept = np.ones(len(self.names), bool)
         self._buses = network.c.buses.static.index
         self.active = self.fixed("active")[None] != 0

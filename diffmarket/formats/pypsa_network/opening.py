@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from diffmarket.errors import InputError
+from diffmarket.formats.text import read_text
 
 _INSTALL = "pip install 'diffmarket[pypsa]'"
 _OLDEST = (1, 4)
@@ -48,6 +50,12 @@ def _saved(source: str | os.PathLike[str]) -> Path:
     """An absolute path, which neither PyPSA nor netCDF can take for an address to fetch."""
     path = Path(os.path.abspath(os.path.expanduser(source)))
     if os.path.isdir(path):
+        # PyPSA would take our own columns for custom attributes, and find no load and no capacity.
+        header = read_text(path / "buses.csv").partition("\n")[0]
+        if set(re.findall(r"\w+", header.lower())) == {"id", "load"}:
+            raise InputError(
+                "its tables are not PyPSA's. Name them as buses, lines and generators in a study"
+            )
         return path
     if not os.path.isfile(path):
         raise InputError("there is no such file")

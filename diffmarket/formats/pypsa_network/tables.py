@@ -8,7 +8,7 @@ import pandas as pd
 
 from diffmarket.errors import InputError
 from diffmarket.formats.pypsa_network.branches import alternating, branch_columns, branches
-from diffmarket.formats.pypsa_network.components import Components
+from diffmarket.formats.pypsa_network.components import Components, texts
 from diffmarket.formats.pypsa_network.opening import opened
 from diffmarket.formats.pypsa_network.refusals import named, refuse, unsupported
 
@@ -48,7 +48,7 @@ def read_network(source: Any) -> NetworkTables:
         renamed = _rename(transformers, lines)
         is_ac = alternating(network, lines, transformers)
         tables = {
-            "buses": {"id": _texts(buses), "load": _load(loads, len(buses))},
+            "buses": {"id": texts(buses), "load": _load(loads, len(buses))},
             "lines": _stacked(
                 *(_table(rows, branch_columns(rows, is_ac)) for rows in (lines, transformers))
             ),
@@ -74,15 +74,11 @@ def _require_whole(network: Any) -> None:
                 raise InputError(f"its table of {own.list_name} has no column {name}")
 
 
-def _texts(names: Any) -> np.ndarray:
-    return np.array([str(name) for name in names], object)
-
-
 def _table(rows: Components, numbers: Columns) -> Columns:
     ends = {"bus": "bus"} if rows.kind == "Generator" else {"from": "bus0", "to": "bus1"}
     for attribute in ends.values():
         rows.buses(attribute)
-    columns = {name: _texts(rows.static[attribute]) for name, attribute in ends.items()}
+    columns = {name: texts(rows.static[attribute]) for name, attribute in ends.items()}
     columns = {"name": rows.names, **columns, "status": rows.active.astype(float), **numbers}
     return {name: values[..., rows.kept] for name, values in columns.items()}
 
@@ -176,7 +172,7 @@ def _snapshots(snapshots: pd.Index, tables: dict[str, Columns]) -> pd.DataFrame:
     elif snapshots.nlevels > 1:
         frame.insert(0, "scenario", [f"{period} {step}" for period, step in snapshots])
     else:
-        frame.insert(0, "scenario", steps if steps.dtype.kind in "iuf" else _texts(steps))
+        frame.insert(0, "scenario", steps if steps.dtype.kind in "iuf" else texts(steps))
     return frame
 
 

@@ -65,7 +65,6 @@ def test_quadratic_costs_clear_as_in_pypsa(seed):
 
 
 ODDITIES = {
-    "no reactance": 'n.add("Line", ["a", "b"], bus0="North", bus1="South", s_nom=[5, 9])',
     "mixed carriers": (
         'n.buses.loc["North", "carrier"] = "DC"; '
         'n.add("Line", "a", bus0="North", bus1="South", x=10, r=4, s_nom=10)'
@@ -92,6 +91,15 @@ def test_an_odd_network_clears_as_in_pypsa(oddity):
     with using_pypsa():
         exec(ODDITIES[oddity], {"n": n})
     assert_agrees(n)
+
+
+@pytest.mark.slow
+def test_lines_without_reactance_carry_all_the_flow():
+    """`Network.optimize()` does not return from this network, so the answer is worked out."""
+    n = small_network()
+    with using_pypsa():
+        n.add("Line", ["a", "b"], bus0="North", bus1="South", s_nom=[5, 9])
+    assert dm.solve(dm.Nodal(n)).production_cost == pytest.approx(50 * (90 - 14))
 
 
 @pytest.mark.slow
@@ -169,7 +177,7 @@ def test_a_mat_file_is_a_grid_and_not_a_study(tmp_path):
     case = {"baseMVA": 100, "bus": bus, "gen": gen, "branch": [], "gencost": [2, 0, 0, 2, 7, 0]}
     savemat(tmp_path / "case.mat", {"mpc": case})
     assert dm.solve(dm.Nodal(tmp_path / "case.mat")).production_cost == pytest.approx(280)
-    with pytest.raises(dm.InputError, match='grid = "case.mat"'):
+    with pytest.raises(dm.InputError, match=r'grid = "case\.mat"'):
         dm.read_study(tmp_path / "case.mat")
 
 

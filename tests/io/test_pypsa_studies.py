@@ -67,7 +67,7 @@ def test_quadratic_costs_clear_as_in_pypsa(seed):
 ODDITIES = {
     "mixed carriers": (
         'n.buses.loc["North", "carrier"] = "DC"; '
-        'n.add("Line", "a", bus0="North", bus1="South", x=10, r=4, s_nom=10)'
+        'n.add("Line", "a", bus0="North", bus1="South", x=10, r=4, s_nom=9)'
     ),
     "series capacitor": 'n.add("Line", "a", bus0="North", bus1="South", x=-40, s_nom=17)',
     "angle limit": 'n.transformers["v_ang_max"] = 2.0; n.add("Generator", "Oil", bus="Town", '

@@ -36,7 +36,7 @@ def system(data):
     """The three tables, and a table of the day-ahead loads and outputs in each hour of 2020.
 
     A unit offers its average cost at full output. Coal and nuclear units keep their minimum, and
-    rooftop solar and hydro must be taken. Storage, concentrating solar and the DC line are left out.
+    rooftop solar and hydro must be taken. Storage, solar thermal and the DC line are left out.
     """
     folder = data / "rts-gmlc"
     bus, line, unit = (pd.read_csv(folder / f"{name}.csv") for name in ("bus", "branch", "gen"))
@@ -69,7 +69,9 @@ def system(data):
         output = series(folder / f"DAY_AHEAD_{kind}.csv")
         ends = ["max", "min"] if kind in ("rtpv", "hydro") else ["max"]
         parts += [output.add_prefix(f"generators.{end}.") for end in ends]
-    return {name: pd.DataFrame(table) for name, table in columns.items()}, pd.concat(parts, axis=1)
+    return {name: pd.DataFrame(table) for name, table in columns.items()}, pd.concat(
+        parts, axis=1
+    ).copy()
 
 
 def wind_scenarios(data, times, count):

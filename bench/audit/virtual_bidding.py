@@ -2,7 +2,8 @@
 
 Every answer is cleared again and tried against nearby and distant deviations, and every tenth
 against a mesh with Nelder-Mead. Half the studies are solved in units up to 1000 times too large or
-too small, while HiGHS always sees MW and $/MWh.
+too small, while HiGHS always sees MW and $/MWh. With `--outages` the scenarios also switch lines
+and a unit out and move units' limits, and every auction may shed and spill.
 """
 
 from bench import harness  # isort: skip
@@ -13,8 +14,10 @@ from collections import Counter
 import numpy as np
 
 import diffmarket as dm
+from bench.baselines.own_grids import changed, with_relief
 from bench.baselines.virtual_bidding import SolverFailure, TwoSettlements, brute_force, case_of
 
+RELIEF = "shortage_price", "surplus_price"
 KINDS = {
     "one trader": {"bid_buses": [2, 4]},
     "CVaR, with a path": {"bid_buses": [2], "bid_paths": [[1, 4]]},
@@ -55,6 +58,31 @@ def draw(random, kind):
     return study
 
 
+def with_outages(study, random):
+    """Bus 2, which has a unit of its own, is cut off when its two lines are out."""
+    units, size = study["generators"], 6
+    most = np.minimum(units["max"], 250)
+    columns = {f"lines.status[{row}]": 1.0 * (random.random(size) > 0.25) for row in (0, 1, 4)}
+    columns["generators.status[1]"] = 1.0 * (random.random(size) > 0.25)
+    for row in 0, 3:
+        columns[f"generators.max[{row}]"] = random.uniform(units["min"][row], 1.2 * most[row], size)
+    columns["generators.min[4]"] = random.uniform(0, most[4], size) * (random.random(size) < 0.3)
+    table = {"columns": list(columns), "data": np.column_stack(list(columns.values()))}
+    prices = {"shortage_price": random.uniform(80, 500), "surplus_price": random.uniform(1, 30)}
+    return study | prices | {"scenarios": study["scenarios"] | table}
+
+
+def oracle_of(study):
+    table, case, cases = study["scenarios"], case_of(study), None
+    factor = study["real_time_slope_factor"]
+    if prices := {key: study[key] for key in RELIEF if key in study}:
+        rows = (dict(zip(table["columns"], row, strict=True)) for row in table["data"])
+        rows = (row | {"buses.load": load} for row, load in zip(rows, table["load"], strict=True))
+        cases = [with_relief(changed(case, row), **prices) for row in rows]
+        case, factor = with_relief(case, **prices), np.append(factor, np.ones(8))
+    return TwoSettlements(case, table["load"], factor, weights=table["weight"], cases=cases)
+
+
 def in_units(study, power, price):
     factors = {
         "buses": {"load": power},
@@ -71,15 +99,15 @@ def in_units(study, power, price):
         name: study[name] | {key: study[name][key] * by for key, by in columns.items()}
         for name, columns in factors.items()
     }
+    if "columns" in (table := tables["scenarios"]):
+        table["data"] = table["data"] * [1 if "status" in x else power for x in table["columns"]]
+        tables |= {key: study[key] * price for key in RELIEF}
     return study | tables | {"bid_limit": study["bid_limit"] * power}
 
 
 def fault(study, result, power, price, random, thorough):
     """What HiGHS finds wrong with a result, or None."""
-    table, traders = study["scenarios"], study.get("virtual_bidders", 1)
-    oracle = TwoSettlements(
-        case_of(study), table["load"], study["real_time_slope_factor"], weights=table["weight"]
-    )
+    oracle, traders = oracle_of(study), study.get("virtual_bidders", 1)
     if (oracle.prices(np.zeros(4)) is None) != (result.status == "infeasible"):
         return "feasibility"
     if result.status != "solved":
@@ -125,6 +153,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--studies", type=int, default=500, help="of each kind")
     parser.add_argument("--kind", default="", help="only the kinds whose name contains this")
+    parser.add_argument("--outages", action="store_true", help="with outages and relief")
     options, rows = parser.parse_args(), []
     columns = (
         "solved",
@@ -142,6 +171,7 @@ def main():
         for seed in range(options.studies):
             random = np.random.default_rng([number, seed])
             study = draw(random, kind)
+            study = with_outages(study, random) if options.outages else study
             power, price = 10 ** random.uniform(-3, 3, 2) if seed % 2 else (1.0, 1.0)
             result = dm.solve(dm.VirtualBidding(**in_units(study, power, price)))
             counts[str(result.status)] += 1

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
+from unicodedata import normalize
 
 import jax
 import jax.numpy as jnp
@@ -87,7 +88,8 @@ class Resolver:
                     known += [f"{leaf}.{label}" for label in first.labels]
             folded = _folded(header)
             stem, index = (m[1], f"[{m[2]}]") if (m := _INDEXED.fullmatch(folded)) else (folded, "")
-            matches = [name + index for name in known if _folded(name) == stem]
+            matches = [name for name in known if _folded(name) == folded]
+            matches = matches or [name + index for name in known if _folded(name) == stem]
             if len(matches) != 1:
                 raise
             self.find(matches[0])
@@ -111,9 +113,7 @@ class Resolver:
                 hint = f"; address its entries as {leaf}[0]" if first else ""
                 raise InputError(f"{leaf}.{label}: {leaf} has no named entries{hint}")
             self._labels[leaf] = first.positions()
-        if label not in self._labels[leaf]:
-            raise unknown(f"entry of {leaf}", label, self._labels[leaf])
-        return self._labels[leaf][label]
+        return _entry(leaf, label, self._labels[leaf])
 
     def _slot(self, leaf: str, entry: tuple[int, ...]) -> Slot:
         position, value = self.book.leaves[leaf]
@@ -125,17 +125,24 @@ def output_entry(market: Described, name: str) -> tuple[str, tuple[int, ...]]:
     """An output's name and the entry meant by `spread`, `profit[0]` or `payment.CT`."""
     outputs, axes = market.outputs(), market.axes()
     indexed = _INDEXED.fullmatch(str(name))
+    indexed = indexed if indexed and "." not in indexed[1] else None
     output, _, label = (indexed[1], "", "") if indexed else str(name).partition(".")
     if output not in outputs:
         raise unknown("output", output, outputs)
     own = [axes[dim] for dim in outputs[output].dims]
     if label:
         labels = own[0].positions() if own else {}
-        if label not in labels:
-            raise unknown(f"entry of {output}", label, labels)
-        return output, (labels[label],)
+        return output, (_entry(output, label, labels),)
     entry = tuple(int(i) for i in indexed[2].split(",")) if indexed else ()
     return output, _inside(output, entry, tuple(len(axis.labels) for axis in own))
+
+
+def _entry(name: str, label: str, positions: Mapping[str, int]) -> int:
+    """An accent may be one character or two, depending on where a name was typed."""
+    for spelled in label, normalize("NFC", label), normalize("NFD", label):
+        if spelled in positions:
+            return positions[spelled]
+    raise unknown(f"entry of {name}", label, positions)
 
 
 def _inside(name: str, entry: tuple[int, ...], shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -242,7 +249,7 @@ def with_names(market: Described, key: str, value: Any) -> Any:
 
 
 def _folded(name: str) -> str:
-    return "".join(name.lower().replace("_", " ").split())
+    return "".join(normalize("NFC", name).lower().replace("_", " ").split())
 
 
 def _dotted(table: Mapping[str, Any], skip: Mapping[str, Any], prefix: str = "") -> Iterable[str]:

@@ -16,6 +16,7 @@ from diffmarket.engine.market import Market
 from diffmarket.engine.result import Result
 from diffmarket.engine.solve import prepared, solve
 from diffmarket.errors import InputError, unknown
+from diffmarket.formats.pypsa_network import holds_network, is_network
 from diffmarket.formats.text import read_text
 from diffmarket.io.flat import sweep_dims
 from diffmarket.io.results import is_results_path, read_results
@@ -53,11 +54,13 @@ class Subject:
     @classmethod
     def _read(cls, thing: Any) -> "Subject":
         if isinstance(thing, str | os.PathLike):
-            if is_results_path(thing):
+            if is_saved_sweep(thing):
                 return cls(Path(thing).name, given=read_results(thing))
             thing = read_study(thing)
         if isinstance(thing, Study):
-            return cls(thing.path.stem, _first_comment(thing.path), prepared(thing.market), thing)
+            is_text = thing.path.is_file() and not is_network(thing.path)
+            summary = _first_comment(thing.path) if is_text else ""
+            return cls(thing.path.stem, summary, prepared(thing.market), thing)
         if isinstance(thing, Market):
             return cls(thing.study_name, market=prepared(thing))
         if isinstance(thing, xr.Dataset):
@@ -123,6 +126,11 @@ class Subject:
         if isinstance(self.given, xr.Dataset):
             return [str(name) for name, x in self.given.items() if x.dtype.kind == "f"]
         return list(self.given.outputs) if self.given is not None else []
+
+
+def is_saved_sweep(path: str | os.PathLike[str]) -> bool:
+    """A PyPSA network is a study, although its name ends as a sweep's may."""
+    return is_results_path(path) and not holds_network(path)
 
 
 def _first_comment(path: Path) -> str:

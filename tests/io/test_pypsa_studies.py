@@ -10,6 +10,7 @@ from scipy.io import savemat
 
 import diffmarket as dm
 from diffmarket.cli import run
+from diffmarket.report.subject import Subject
 from tests.pypsa_networks import (
     HOURS,
     forbid_connections,
@@ -145,6 +146,13 @@ def test_the_commands_solve_and_sweep_a_network(saved, capsys):
     assert "snapshot_weightings" in printed.err
     assert run(["sweep", network, "--out", str(out)]) == 0
     assert pd.read_csv(out)["production_cost"].tolist() == pytest.approx(SMALL_COSTS)
+
+
+def test_a_report_tells_a_network_from_its_sweep(saved):
+    study = Subject.of(saved / "network.nc")
+    dm.write_results(study.sweep, saved / "swept.nc")
+    assert Subject.of(saved / "swept.nc").statuses == study.statuses != {}
+    assert Subject.of(study.study).market is not None
 
 
 def test_a_network_in_which_nothing_varies_can_be_swept():

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import diffmarket as dm
+from diffmarket.engine.parameters import Resolver, output_entry
 from tests.markets.three_towns import towns
 
 TABLES = "buses", "lines", "generators"
@@ -125,3 +126,10 @@ def test_nobody_bids_at_a_bus_that_an_outage_leaves_without_a_price():
     assert dm.VirtualBidding(**keys).bid_buses == ("North", "East")
     with pytest.raises(dm.InputError, match="nobody can bid at bus São Paulo"):
         dm.VirtualBidding(**keys, bid_buses=["São Paulo"])
+
+
+def test_names_with_brackets_and_accents_are_found_in_addresses():
+    market = dm.Nodal(**towns(generators={"name": ["Wind", "Unit [2]"]}))
+    assert output_entry(market, "dispatch.Unit [2]") == ("dispatch", (1,))
+    assert output_entry(market, "price.Sa\u0303o Paulo") == ("price", (2,))
+    assert Resolver(market).spelling("Generators.Max.unit [2]") == "generators.max.Unit [2]"

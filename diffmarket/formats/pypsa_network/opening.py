@@ -28,6 +28,17 @@ def is_network(source: Any) -> bool:
     )
 
 
+def holds_network(path: str | os.PathLike[str]) -> bool:
+    """Whether a file is netCDF with PyPSA's buses in it."""
+    import h5py
+
+    try:
+        with h5py.File(os.path.expanduser(path), "r") as file:
+            return "buses_i" in file
+    except OSError:
+        return False
+
+
 @contextmanager
 def opened(source: Any) -> Iterator[Any]:
     """The network. Within the block PyPSA stays silent, and errors name the source."""

@@ -46,7 +46,8 @@ def read(key: str, source: Any, grid: Grid) -> Group:
         source = spelled | {name: np.ones(len(column)) for name, column in traced.items()}
     is_path, resolver = isinstance(source, str | os.PathLike), Resolver(Tables(grid))
     table = read_table(source) if is_path else MemoryTable(source, key)
-    weight, found, headers = np.ones(len(table)), {}, {}
+    weight: Any = np.ones(len(table))
+    found, headers = {}, {}
     for header in table.columns:
         if header.lower() == "time":
             read_times(table, header)

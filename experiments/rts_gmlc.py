@@ -69,9 +69,8 @@ def system(data):
         output = series(folder / f"DAY_AHEAD_{kind}.csv")
         ends = ["max", "min"] if kind in ("rtpv", "hydro") else ["max"]
         parts += [output.add_prefix(f"generators.{end}.") for end in ends]
-    return {name: pd.DataFrame(table) for name, table in columns.items()}, pd.concat(
-        parts, axis=1
-    ).copy()
+    tables = {name: pd.DataFrame(table) for name, table in columns.items()}
+    return tables, pd.concat(parts, axis=1).copy()
 
 
 def wind_scenarios(data, times, count):

@@ -120,6 +120,12 @@ def filled(tree: T, lanes: int, xp: Any, copy: bool = True) -> T:
     return jax.tree.map(own, tree)
 
 
+def shared_if_equal(values: Any) -> Any:
+    """In NumPy, one lane for all if they are the same."""
+    same = isinstance(values, np.ndarray) and (values == values[..., :1]).all()
+    return values[..., :1] if same else values
+
+
 # One entry in each lane.
 
 

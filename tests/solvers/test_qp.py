@@ -138,6 +138,20 @@ def test_too_few_slots_and_an_endless_trade_are_named():
     assert qp.solve(trade, 1, 2).outcome == Outcome.UNBOUNDED
 
 
+@BOTH
+@pytest.mark.parametrize("relief", [1e-5, 1e-6])
+def test_an_ill_conditioned_basis_does_not_end_with_a_segment_past_its_bound(arrays, relief):
+    # Two dear segments barely relieve a row, which needs all of the first and a sliver of the
+    # second. The row's widened bound hides that sliver.
+    sliver = 2e-8 / relief
+    matrix, limit = [[1, 1, 1], [1, 1 - relief, 1 - relief]], 1000 - relief * (500 + sliver)
+    segments = [10, 20, 40], [0, 0, 0], [0, 0, 0], [2000, 500, 500]
+    program = in_one_lane(*segments, matrix, [-1000, 0], [0, -np.inf], [0, limit])
+    found = qp.solve(arrays(program), 1, 3)
+    assert found.outcome == Outcome.OPTIMAL
+    np.testing.assert_allclose(found.x[:, 0], [500 - sliver, 500, sliver], atol=1e-6)
+
+
 def test_the_certificates_refuse_what_is_not_so():
     program = random_program(1)
     found = qp.solve(program, 1, SLOTS)

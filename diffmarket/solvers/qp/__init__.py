@@ -5,8 +5,9 @@ but the matrix has the programs in lanes, on its last axis. From the top down:
 
 - `batch`: many programs, with `starts` taken from the active sets of those already solved;
 - `search`: which rows to work on, with `screening` to rule the others out;
-- `steps` and `line_search`: the method on those rows;
-- `solution`: its answer, checked by `certificates`;
+- `margin`: which segments to work on;
+- `steps` and `line_search`: the method on those rows and segments;
+- `solution`: its answer, checked by `certificates` and marked by `uniqueness`;
 - `basis`: the linear algebra of an active set, from which `derivatives` come too.
 """
 

@@ -6,7 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from diffmarket.solvers.arrays import filled, in_lanes, joined, namespace, pick, spread
+from diffmarket.solvers.arrays import (
+    filled,
+    in_lanes,
+    joined,
+    namespace,
+    pick,
+    shared_if_equal,
+    spread,
+)
 
 #: A bound is violated beyond this share of the largest quantity.
 FEASIBLE = 1e-10
@@ -51,8 +59,7 @@ class Program(NamedTuple):
     def size(self, balances: int) -> Any:
         """A typical quantity of each lane. It is a power of 4, so that most lanes share it."""
         xp, size = namespace(self), abs(self.offset[:balances]).max(axis=0)
-        size = 4.0 ** xp.round(xp.log2(xp.where(size > 0, size, 1.0)) / 2)
-        return size[:1] if xp is np and (size == size[0]).all() else size
+        return shared_if_equal(4.0 ** xp.round(xp.log2(xp.where(size > 0, size, 1.0)) / 2))
 
     def is_flat(self, size: Any) -> Any:
         """Whether each segment's marginal cost is level, or rises by no more than rounding."""

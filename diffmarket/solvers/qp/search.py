@@ -1,9 +1,11 @@
 """The search for the optimal active set: solve on a few working rows, then check all the others.
 
 Lanes are taken a block at a time. Rows that a solution violates join the working rows, and its
-lane goes into the next block.
+lane goes into a later block. NumPy sizes each block to its work; compiled code has fixed shapes.
 """
 
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,12 +13,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from diffmarket.solvers.arrays import either, in_lanes, namespace, repeat, tally, with_lanes
-from diffmarket.solvers.qp.certificates import is_infeasible
+from diffmarket.solvers.arrays import (
+    either,
+    in_lanes,
+    namespace,
+    shared_if_equal,
+    tally,
+    with_lanes,
+)
+from diffmarket.solvers.qp.margin import solve_near_margin
 from diffmarket.solvers.qp.program import FEASIBLE, ActiveSet, Outcome, Program, Solution, generic
 from diffmarket.solvers.qp.screening import Inputs, overload
-from diffmarket.solvers.qp.solution import solve_near_margin, solve_on_rows
-from diffmarket.solvers.qp.starts import Library, nearest
+from diffmarket.solvers.qp.solution import solve_on_rows
+from diffmarket.solvers.qp.starts import Library
 from diffmarket.solvers.qp.steps import Scales, Start
 
 # How much a row deserves a slot. Each kind adds a fraction, to rank its own.
@@ -25,17 +34,9 @@ _USED, _VIOLATED, _HELD, _BALANCE = 1.0, 2.0, 3.0, 5.0
 _NEW_ROWS, _SAMPLE = 48, 64
 # A lane that is not done after this many blocks may need rows that do not fit beside the others'.
 _SHARED_TRIES, _MOST_TRIES = 6, 200
-
-
-class _Progress(NamedTuple):
-    solution: Solution
-    merit: Any
-    pending: Any
-    tries: Any
-    #: Lanes that were solved again for a row that they only touched.
-    touched: Any
-    library: Library | None
-    blocks: Any
+# An ill-conditioned basis magnifies the widening of the bounds until the proof refuses its answer.
+# The lane then goes on with this share of the widening, at most so many times.
+_NARROWER, _MOST_REFUSALS = 1e-3, 2
 
 
 def solve(
@@ -78,139 +79,228 @@ def search(
     """`solve`, where rows with a `likely` from 0 to 1 may get a slot before they are violated.
 
     Given a `width`, blocks are at most so wide, lanes start from those solved before them, and a
-    lane whose rows do not fit beside the others' is left unsolved.
+    lane that is not proved, or whose rows do not fit beside the others', is left unsolved.
     """
-    xp, lanes, rows = namespace(program), len(wanted), len(program.matrix)
-    slots, most_tries = min(slots, rows), _SHARED_TRIES if width else _MOST_TRIES
+    xp, rows = namespace(program), len(program.matrix)
     crossed = xp.broadcast_to((program.row_lower > program.row_upper).any(axis=0), wanted.shape)
-
-    def next_block(state: _Progress) -> _Progress:
-        which, taken, is_sample = _chosen(state, width)
-        old, tries, touched = in_lanes((state.solution.active, *state[3:5]), which)
-        own = taken & ((tries > 0) | (state.library is None) | (state.blocks == 0))
-        merit = xp.maximum(state.merit, _held(old, own, rows, _HELD))
-        merit = xp.where(np.arange(rows) < balances, _BALANCE, merit)
-        working = _best(merit, slots)
-
-        block, given = program.in_lanes(which), inputs and inputs.in_lanes(which)
-        part = block.with_rows(working)
-        if given is not None:
-            part = part._replace(offset=part.offset + given.offsets(working))
-        scales = Scales(
-            part.size(balances), generic(len(part.linear)), xp.asarray(generic(rows))[working]
-        )
-        found = _solved(part, working, scales, old, own, taken, state, program)
-
-        outside = ~xp.isin(xp.arange(rows), working)
-        solved = taken & ((found.outcome == Outcome.OPTIMAL) | (found.outcome == Outcome.UNBOUNDED))
-        by_row, by_lane = overload(block, given, balances, found.x, scales.size, solved, outside)
-        # A row that is only touched joins once, since it may decide which multipliers come out.
-        violated, touching = by_lane > FEASIBLE, by_lane > -4 * FEASIBLE
-        has_room = (found.active.row_side != 0).sum(axis=0) < slots
-        again = has_room & (violated | (touching & ~touched)) | (found.outcome == Outcome.RUNNING)
-        outcome = xp.where(violated, Outcome.WORKING_SET_FULL, found.outcome).astype(np.int8)
-        found = found._replace(outcome=outcome, kink=found.kink | touching)
-
-        new = xp.where(by_row > -4 * FEASIBLE, _VIOLATED + by_row / (1 + abs(by_row)), 0.0)
-        if xp is np:
-            new[np.argsort(-new, kind="stable")[_NEW_ROWS:]] = 0.0
-        merit = xp.where(outside & (xp is np), 0.0, 0.9 * xp.minimum(merit, _USED))
-        merit = xp.maximum(xp.maximum(merit, new), _held(found.active, taken, rows, _USED))
-        library = state.library and state.library.extended(
-            which, found.active, taken & (outcome <= Outcome.INFEASIBLE), rows
-        )
-        marks = again & (tries + 1 < most_tries), tries + 1, touched | (touching & ~violated)
-        if is_sample:
-            solution, marks = merged(state.solution, which, found), state[2:5]
-        elif xp is jnp and len(which) == lanes:
-            found = found.widened(len(old.rows))
-            solution, marks = either(taken, (found, marks), (state.solution, state[2:5]))
-        else:
-            which = which if xp is np else jnp.where(taken, which, lanes)
-            solution, marks = (
-                merged(state.solution, which, found),
-                with_lanes(state[2:5], which, marks),
-            )
-        return _Progress(solution, merit, *marks, library, state.blocks + 1)
-
-    merit = xp.zeros(rows) + likely
-    counts = xp.zeros(lanes, int), xp.zeros(lanes, bool)
-    library = Library.empty(xp) if width else None
-    state = _Progress(Solution.at(start, lanes, xp), merit, wanted & ~crossed, *counts, library, 0)
-    solution = repeat(lambda state: state.pending.any(), next_block, state, xp is jnp).solution
+    state = _Progress(
+        Solution.at(start, len(wanted), xp),
+        _Attempts.none(wanted & ~crossed),
+        xp.zeros(rows) + likely,
+        Library.empty(xp) if width else None,
+    )
+    method = _OnHost if xp is np else _Compiled
+    solution = method(program, inputs, balances, min(slots, rows), width).run(state).solution
     outcome = xp.where(crossed, Outcome.INFEASIBLE, solution.outcome)
     return solution._replace(outcome=outcome.astype(np.int8))
 
 
-def _best(merit: Any, slots: int) -> Any:
-    """The rows that get the slots, in ascending order. NumPy leaves out those without merit."""
-    if isinstance(merit, np.ndarray):
-        best = np.argsort(-merit, kind="stable")[:slots]
-        return np.sort(best[merit[best] > 0])
-    return jnp.sort(jax.lax.top_k(merit.astype(jnp.float32), slots)[1])
+class _Attempts(NamedTuple):
+    """What has been tried in each lane."""
+
+    pending: Any
+    tries: Any
+    #: Whether it was solved again for a row that it only touched.
+    touched: Any
+    refusals: Any
+
+    @classmethod
+    def none(cls, pending: Any) -> "_Attempts":
+        xp, lanes = namespace(pending), len(pending)
+        return cls(pending, *(xp.zeros(lanes, kind) for kind in (int, bool, int)))
 
 
-def _chosen(state: _Progress, width: int | None) -> tuple[Any, Any, bool]:
-    """The positions of the next block's lanes, which are to be solved, and if only as a sample."""
-    pending, lanes = state.pending, len(state.pending)
-    if isinstance(pending, np.ndarray):
-        fresh = pending & (state.tries == 0)
-        which, sample = np.flatnonzero(fresh if fresh.any() else pending), _SAMPLE * 4**state.blocks
-        # Small samples of the whole batch go first, to show the way. Then lanes go in their order.
-        is_sample = bool(width) and state.blocks < 2 and 4 * sample < fresh.sum()
-        if is_sample:
-            which = which[:: len(which) // sample]
-        elif state.tries[which[0]] >= _SHARED_TRIES:
-            which = which[:1]
-        elif width:
-            which = np.array_split(which, -(-len(which) // width))[0]
-        return which, np.ones(len(which), bool), is_sample
-    if width and width < lanes:
-        earliest = jnp.flatnonzero(pending, size=width, fill_value=pending.argmax())
-        return earliest, jnp.arange(width) < pending.sum(), False
-    first = pending.argmax()
-    alone = state.tries[first] >= _SHARED_TRIES
-    return np.arange(lanes), pending & (~alone | (jnp.arange(lanes) == first)), False
+class _Progress(NamedTuple):
+    solution: Solution
+    attempts: _Attempts
+    merit: Any
+    library: Library | None
 
 
-def _solved(
-    part: Program,
-    working: Any,
-    scales: Scales,
-    old: ActiveSet,
-    own: Any,
-    taken: Any,
-    state: _Progress,
-    program: Program,
-) -> Solution:
-    """A block on its working rows, each lane from its `own` active set or else the library's."""
-    xp, library = namespace(part), state.library
-    if library is None or (xp is np and (own.any() or not library.count)):
-        return solve_on_rows(part, working, scales, Start(old.on_rows(working)), taken)
-    entries = library.entries
-    known = in_lanes(state.solution, entries)
-    starts, refuted = known.active.on_rows(working), known.outcome == Outcome.INFEASIBLE
-    rays = known.active._replace(dual=known.dual_freedom).on_rows(working).dual
-    usable = (xp.arange(len(entries)) < library.count) & (known.outcome <= Outcome.INFEASIBLE)
-    dual = xp.where(refuted, rays, starts.dual)
-    choice = nearest(part, program.in_lanes(entries), known, dual, usable)
-    if xp is jnp:
-        return solve_on_rows(
-            part, working, scales, Start(starts, jnp.where(usable.any(), choice, 0)), taken
+class _Block(NamedTuple):
+    """Some lanes, of which those `taken` are to be solved, on the `working` rows."""
+
+    part: Program
+    working: Any
+    scales: Scales
+    taken: Any
+    #: Where each lane was left, and whether it goes on from there.
+    old: ActiveSet
+    resumes: Any
+
+    def solved(self, start: Start | None = None) -> Solution:
+        start = start or Start(self.old.on_rows(self.working))
+        return solve_on_rows(self.part, self.working, self.scales, start, self.taken)
+
+
+@dataclass(frozen=True)
+class _Search(ABC):
+    program: Program
+    inputs: Inputs | None
+    balances: int
+    slots: int
+    width: int | None
+
+    @abstractmethod
+    def run(self, state: _Progress) -> _Progress:
+        """Blocks until no lane is pending."""
+
+    @abstractmethod
+    def next_lanes(self, attempts: _Attempts) -> tuple[Any, Any]:
+        """The positions of the next block's lanes, and which of them are to be solved."""
+
+    @abstractmethod
+    def best_rows(self, merit: Any) -> Any:
+        """The rows that get the slots, in ascending order."""
+
+    @abstractmethod
+    def from_library(self, block: _Block, library: Library, solution: Solution) -> Solution:
+        """The block solved from the active sets of earlier lanes."""
+
+    @abstractmethod
+    def stored(self, whole: Any, which: Any, taken: Any, new: Any) -> Any:
+        """A solution and its attempts, with those of a block put in."""
+
+    def next_block(self, state: _Progress) -> _Progress:
+        xp, rows, library = namespace(self.program), len(state.merit), state.library
+        which, taken = self.next_lanes(state.attempts)
+        old, attempts = in_lanes((state.solution.active, state.attempts), which)
+        resumes = taken & ((attempts.tries > 0) | (library is None or library.count == 0))
+        merit = xp.maximum(state.merit, _held(old, resumes, rows, _HELD))
+        merit = xp.where(np.arange(rows) < self.balances, _BALANCE, merit)
+        working = self.best_rows(merit)
+
+        whole, inputs = self.program.in_lanes(which), self.inputs and self.inputs.in_lanes(which)
+        part = whole.with_rows(working)
+        if inputs is not None:
+            part = part._replace(offset=part.offset + inputs.offsets(working))
+        block = _Block(part, working, self._scales(part, working, attempts), taken, old, resumes)
+        found = self.from_library(block, library, state.solution) if library else block.solved()
+
+        outside = with_lanes(xp.ones(rows, bool), working, xp.zeros((), bool))
+        solved = taken & ((found.outcome == Outcome.OPTIMAL) | (found.outcome == Outcome.UNBOUNDED))
+        size = block.scales.size
+        by_row, by_lane = overload(whole, inputs, self.balances, found.x, size, solved, outside)
+        found, attempts = self._judged(found, attempts, by_lane)
+
+        merit = xp.maximum(0.9 * xp.minimum(merit, _USED), _held(found.active, taken, rows, _USED))
+        new = xp.where(by_row > -4 * FEASIBLE, _VIOLATED + by_row / (1 + abs(by_row)), 0.0)
+        settled = taken & (found.outcome <= Outcome.INFEASIBLE)
+        return _Progress(
+            *self.stored(state[:2], which, taken, (found, attempts)),
+            self.renewed(merit, new, outside),
+            library and library.extended(which, found.active, settled, rows),
         )
 
-    # A known ray spares the search of the lanes that it refutes.
-    if refuted[choice].any():
-        claims = np.flatnonzero(refuted[choice])
-        claims = claims[is_infeasible(part.in_lanes(claims), rays[:, choice[claims]])]
-        taken = ~np.isin(np.arange(len(choice)), claims)
-    used, place = np.unique(choice, return_inverse=True)
-    start = Start(jax.tree.map(lambda x: x[:, used], starts), place)
-    found = solve_near_margin(part, working, scales, start, taken, known, starts.dual)
-    spared, entry = ~taken, choice[~taken]
-    found.outcome[spared], found.dual_freedom[:, spared] = Outcome.INFEASIBLE, rays[:, entry]
-    found.active.row_side[:, spared] = starts.row_side[:, entry]
-    return found
+    def renewed(self, merit: Any, new: Any, outside: Any) -> Any:
+        """The rows' merits with those of the `new` ones, which were `outside` the working rows."""
+        return namespace(merit).maximum(merit, new)
+
+    def _scales(self, part: Program, working: Any, attempts: _Attempts) -> Scales:
+        xp, size = namespace(part), part.size(self.balances)
+        widening = FEASIBLE * size * (1.0 if self.width else _NARROWER**attempts.refusals)
+        by_row = xp.asarray(generic(len(self.program.matrix)))[working]
+        return Scales(size, shared_if_equal(widening), generic(len(part.linear)), by_row)
+
+    def _judged(self, found: Solution, past: _Attempts, over: Any) -> tuple[Solution, _Attempts]:
+        """What follows for lanes that are `over` the bounds of the rows that were left out."""
+        xp, violated, touching = namespace(found), over > FEASIBLE, over > -4 * FEASIBLE
+        has_room = (found.active.row_side != 0).sum(axis=0) < self.slots
+        # A row that is only touched joins once, since it may decide which multipliers come out.
+        again = has_room & (violated | (touching & ~past.touched))
+        again |= found.outcome == Outcome.RUNNING
+        refused = found.outcome == Outcome.UNPROVED
+        if not self.width:
+            again |= refused & (past.refusals < _MOST_REFUSALS)
+        again &= past.tries + 1 < (_SHARED_TRIES if self.width else _MOST_TRIES)
+        outcome = xp.where(violated, Outcome.WORKING_SET_FULL, found.outcome).astype(np.int8)
+        return found._replace(outcome=outcome, kink=found.kink | touching), _Attempts(
+            again, past.tries + 1, past.touched | (touching & ~violated), past.refusals + refused
+        )
+
+
+class _OnHost(_Search):
+    def run(self, state: _Progress) -> _Progress:
+        # Samples of the whole batch go first, to show the way, for as long as they find much.
+        wanted, count = state.attempts.pending, _SAMPLE
+        lanes = np.flatnonzero(wanted)
+        while state.library and 4 * count < len(lanes) and count <= 4 * _SAMPLE:
+            sample = np.zeros_like(wanted)
+            sample[lanes[:: len(lanes) // count]] = True
+            state = self._cleared(state, sample, count // 16)
+            if state.library and state.library.count <= count // 8:
+                break
+            count *= 4
+        return self._cleared(state, wanted, 0)
+
+    def _cleared(self, state: _Progress, lanes: Any, spared: int) -> _Progress:
+        state = state._replace(attempts=_Attempts.none(lanes))
+        while np.count_nonzero(state.attempts.pending) > spared:
+            state = self.next_block(state)
+        return state
+
+    def next_lanes(self, attempts: _Attempts) -> tuple[Any, Any]:
+        fresh = attempts.pending & (attempts.tries == 0)
+        which = np.flatnonzero(fresh if fresh.any() else attempts.pending)
+        if attempts.tries[which[0]] >= _SHARED_TRIES:
+            which = which[:1]
+        elif self.width:
+            which = np.array_split(which, -(-len(which) // self.width))[0]
+        return which, np.ones(len(which), bool)
+
+    def best_rows(self, merit: Any) -> Any:
+        rows = np.flatnonzero(merit > 0)
+        return np.sort(rows[np.argsort(-merit[rows], kind="stable")[: self.slots]])
+
+    def renewed(self, merit: Any, new: Any, outside: Any) -> Any:
+        rows = np.flatnonzero(new)
+        new[rows[np.argsort(-new[rows], kind="stable")[_NEW_ROWS:]]] = 0.0
+        return np.where(outside, new, merit)
+
+    def from_library(self, block: _Block, library: Library, solution: Solution) -> Solution:
+        if block.resumes.any():
+            return block.solved()
+        part, working, scales, *_ = block
+        known = library.known(self.program, solution, working)
+        choice = known.nearest(part)
+        # A known ray spares the search of the lanes that it refutes.
+        spared = known.refutes(part, choice)
+        found = solve_near_margin(part, working, scales, known.start(choice), ~spared, known)
+        entry = choice[spared]
+        found.outcome[spared] = Outcome.INFEASIBLE
+        found.dual_freedom[:, spared] = known.dual[:, entry]
+        found.active.row_side[:, spared] = known.active.row_side[:, entry]
+        return found
+
+    def stored(self, whole: Any, which: Any, taken: Any, new: Any) -> Any:
+        return merged(whole[0], which, new[0]), with_lanes(whole[1], which, new[1])
+
+
+class _Compiled(_Search):
+    def run(self, state: _Progress) -> _Progress:
+        return jax.lax.while_loop(lambda s: s.attempts.pending.any(), self.next_block, state)
+
+    def next_lanes(self, attempts: _Attempts) -> tuple[Any, Any]:
+        pending, lanes, first = attempts.pending, len(attempts.pending), attempts.pending.argmax()
+        if self.width and self.width < lanes:
+            earliest = jnp.flatnonzero(pending, size=self.width, fill_value=first)
+            return earliest, jnp.arange(self.width) < pending.sum()
+        alone = attempts.tries[first] >= _SHARED_TRIES
+        return np.arange(lanes), pending & (~alone | (jnp.arange(lanes) == first))
+
+    def best_rows(self, merit: Any) -> Any:
+        return jnp.sort(jax.lax.top_k(merit.astype(jnp.float32), self.slots)[1])
+
+    def from_library(self, block: _Block, library: Library, solution: Solution) -> Solution:
+        known = library.known(self.program, solution, block.working)
+        return block.solved(Start(known.active, known.nearest(block.part)))
+
+    def stored(self, whole: Any, which: Any, taken: Any, new: Any) -> Any:
+        lanes = len(whole[1].pending)
+        new = new[0].widened(len(whole[0].dual_freedom)), new[1]
+        if len(which) == lanes:
+            return either(taken, new, whole)
+        return with_lanes(whole, jnp.where(taken, which, lanes), new)
 
 
 def _held(active: ActiveSet, lanes: Any, rows: int, base: float) -> Any:

@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from diffmarket.solvers.arrays import least, namespace, pick, with_lanes
+from diffmarket.solvers.arrays import in_lanes, least, namespace, pick, with_lanes
+from diffmarket.solvers.qp.certificates import is_infeasible
 from diffmarket.solvers.qp.program import ActiveSet, Outcome, Program, Solution, generic
+from diffmarket.solvers.qp.steps import Start
 
 # How many active sets are kept: by NumPy, whose blocks are wide, and by compiled code.
 _KEPT_ON_HOST, _KEPT = 512, 64
@@ -27,11 +29,15 @@ class Library(NamedTuple):
         size = _KEPT_ON_HOST if xp is np else _KEPT
         return cls(xp.zeros(size, int), xp.full(size, np.nan, float), xp.zeros((), int))
 
-    @property
-    def entries(self) -> Any:
-        return (
-            self.lanes[: max(self.count, 1)] if isinstance(self.lanes, np.ndarray) else self.lanes
-        )
+    def known(self, program: Program, solution: Solution, working: Any) -> "Known":
+        """Its lanes of a batch, on the `working` rows."""
+        xp, lanes = namespace(self), self.lanes
+        lanes = lanes[: self.count] if xp is np else lanes
+        outcome, active, x, rays = in_lanes((*solution[:3], solution.dual_freedom), lanes)
+        outcome = xp.where(xp.arange(len(lanes)) < self.count, outcome, Outcome.RUNNING)
+        rays, active = active._replace(dual=rays).on_rows(working).dual, active.on_rows(working)
+        dual = xp.where(outcome == Outcome.INFEASIBLE, rays, active.dual)
+        return Known(program, lanes, outcome, active, x, dual)
 
     def extended(self, lanes: Any, active: ActiveSet, solved: Any, rows: int) -> "Library":
         """With those of the `solved` lanes whose active set is new."""
@@ -56,25 +62,43 @@ class Library(NamedTuple):
         return Library(*with_lanes(self[:2], places, (lanes[new], keys[new])), self.count + count)
 
 
-def nearest(block: Program, solved: Program, known: Solution, dual: Any, usable: Any) -> Any:
-    """For each lane of `block`, the `usable` lane of `known` to start from.
+class Known(NamedTuple):
+    """Some `lanes` of a batch `program` that have been solved, on a block's working rows."""
 
-    `solved` has those lanes' segments, and `dual` their multipliers on the rows of `block`, or
-    the ray of one that is infeasible. That one is chosen only where its ray is likely to hold.
-    """
-    xp = namespace(block)
-    shared_costs = block.linear.shape[-1] == block.quadratic.shape[-1] == 1
-    terms, constant = (_dual_bound if shared_costs else _closeness)(block, solved, known, dual)
-    constant += sum(data[:, 0] @ weights for weights, data in terms if data.shape[-1] == 1)
-    constant = xp.where(usable & xp.isfinite(constant), constant, -1e300)
-    terms = [(weights, data) for weights, data in terms if data.shape[-1] > 1]
-    lanes = np.ones((1, block.lanes))
-    weights = xp.vstack([constant, *(xp.where(usable, weights, 0.0) for weights, _ in terms)])
-    data = xp.vstack([lanes, *(data for _, data in terms)])
-    return (data.T @ weights).argmax(axis=1) if xp is np else least(-weights.T @ data)[0]
+    program: Program
+    lanes: Any
+    outcome: Any
+    active: ActiveSet
+    x: Any
+    #: The multipliers, or the ray of a lane that is infeasible.
+    dual: Any
+
+    def nearest(self, block: Program) -> Any:
+        """The start for each lane of `block`: an infeasible one where its ray is likely to hold."""
+        xp, usable = namespace(block), self.outcome <= Outcome.INFEASIBLE
+        shared_costs = block.linear.shape[-1] == block.quadratic.shape[-1] == 1
+        terms, constant = (_dual_bound if shared_costs else _closeness)(block, self)
+        constant += sum(data[:, 0] @ weights for weights, data in terms if data.shape[-1] == 1)
+        constant = xp.where(usable & xp.isfinite(constant), constant, -1e300)
+        terms = [(weights, data) for weights, data in terms if data.shape[-1] > 1]
+        weights = xp.vstack([constant, *(xp.where(usable, weights, 0.0) for weights, _ in terms)])
+        data = xp.vstack([np.ones((1, block.lanes)), *(data for _, data in terms)])
+        return (data.T @ weights).argmax(axis=1) if xp is np else least(-weights.T @ data)[0]
+
+    def refutes(self, block: Program, choice: Any) -> Any:
+        """Whether each lane's `choice` has a ray that proves it infeasible too. NumPy only."""
+        refuted = self.outcome[choice] == Outcome.INFEASIBLE
+        if len(claims := np.flatnonzero(refuted)):
+            refuted[claims] = is_infeasible(block.in_lanes(claims), self.dual[:, choice[claims]])
+        return refuted
+
+    def start(self, choice: Any) -> Start:
+        """Only the active sets that are chosen, since each is factorised. NumPy only."""
+        used, place = np.unique(choice, return_inverse=True)
+        return Start(in_lanes(self.active, used), place)
 
 
-def _dual_bound(block: Program, _: Program, known: Solution, dual: Any) -> tuple[list[Any], Any]:
+def _dual_bound(block: Program, known: Known) -> tuple[list[Any], Any]:
     """The lower bound that known multipliers put on a program's cost, as weights on its data.
 
     With linear costs the highest is exact if the program's own active set is known at all. For a
@@ -84,7 +108,9 @@ def _dual_bound(block: Program, _: Program, known: Solution, dual: Any) -> tuple
     optimal = known.outcome == Outcome.OPTIMAL
     x, linear, quadratic = (xp.where(optimal, part, 0.0) for part in (x, *block[:2]))
     cost = (x * (linear + quadratic * x)).sum(axis=0)
-    dual = dual * xp.where(optimal, 1.0, 1e6 * (abs(block.linear).max() + abs(dual).max()))
+    dual = known.dual * xp.where(
+        optimal, 1.0, 1e6 * (abs(block.linear).max() + abs(known.dual).max())
+    )
     price = block.matrix.T @ dual
     reduced = xp.where(side != 0, linear + 2 * quadratic * x - price, 0.0)
     constant = xp.where(optimal, cost - ((price + reduced) * x).sum(axis=0), cost.max())
@@ -95,11 +121,14 @@ def _dual_bound(block: Program, _: Program, known: Solution, dual: Any) -> tuple
     return terms, constant
 
 
-def _closeness(block: Program, solved: Program, known: Solution, _: Any) -> tuple[list[Any], Any]:
+def _closeness(block: Program, known: Known) -> tuple[list[Any], Any]:
     """Minus the squared distance in each kind of data, measured against its own variance."""
     xp, terms, constant = namespace(block), [], 0.0
     served = block.row_lower[:1, :1] - block.matrix[:1] @ known.x
-    for theirs, own in (*zip(solved[:4], block[:4], strict=True), (served, block.offset[:1])):
+    for theirs, own in (
+        *zip(in_lanes(known.program[:4], known.lanes), block[:4], strict=True),
+        (served, block.offset[:1]),
+    ):
         if own.shape[-1] > 1:
             centre = xp.where(xp.isfinite(theirs[:, :1]), theirs[:, :1], 0.0)
             theirs, own = (xp.where(xp.isfinite(x), x - centre, 0.0) for x in (theirs, own))

@@ -26,7 +26,7 @@ from diffmarket.solvers.arrays import (
 )
 from diffmarket.solvers.qp.basis import Basis, SharedRows, combined, lengths_of, times
 from diffmarket.solvers.qp.line_search import line_search
-from diffmarket.solvers.qp.program import FEASIBLE, ActiveSet, Outcome, Program, on_side
+from diffmarket.solvers.qp.program import ActiveSet, Outcome, Program, on_side
 
 # Shares of the prices: what is added to a flat cost, and what counts as the same ratio.
 _NUDGE, _TIE = 1e-11, 1e-13
@@ -38,9 +38,11 @@ _ROUNDING, _SETTLED = 1e-14, 1e-12
 
 class Scales(NamedTuple):
     """What a program's perturbation takes from the whole, of which it may be only a part: the size
-    of the quantities, and a fixed weight from 0.1 to 1 for each segment and each row."""
+    of the quantities, the most that a bound is widened, and a fixed weight from 0.1 to 1 for each
+    segment and each row."""
 
     size: Any
+    widening: Any
     segments: Any
     rows: Any
 
@@ -72,7 +74,7 @@ class Perturbed(NamedTuple):
     @classmethod
     def of(cls, program: Program, scales: Scales) -> "Perturbed":
         xp, (linear, quadratic, lower, upper) = namespace(program), program[:4]
-        (size, weights, row_weights), zero = scales, np.zeros(len(program.offset))
+        (size, widening, weights, row_weights), zero = scales, np.zeros(len(program.offset))
         flat, price = program.is_flat(size), abs(linear).mean(axis=0)
         price = xp.where(price > 0, price, quadratic.mean(axis=0) * size)
         price = xp.where(price > 0, price, 1.0)
@@ -91,7 +93,7 @@ class Perturbed(NamedTuple):
         lower, upper = joined(lower, program.row_lower), joined(upper, program.row_upper)
         # All segments together give less than one row, so a row binds only if it must.
         room = (lower < upper) * joined(0.5 * weights[::-1] / len(weights), 0.5 + row_weights / 2)
-        room = room * (FEASIBLE * size)
+        room = room * widening
         return cls(linear, slope, response, lower - room, upper + room, program.offset, size, price)
 
 

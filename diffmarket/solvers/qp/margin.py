@@ -1,0 +1,89 @@
+"""A block solved on the few segments that are near the margin. NumPy only: shapes vary."""
+
+from typing import Any
+
+import numpy as np
+
+from diffmarket.solvers.arrays import filled
+from diffmarket.solvers.qp.certificates import is_infeasible
+from diffmarket.solvers.qp.program import (
+    ACCEPTED,
+    PIVOT,
+    Outcome,
+    Program,
+    Solution,
+    on_side,
+)
+from diffmarket.solvers.qp.solution import solve_on_rows
+from diffmarket.solvers.qp.starts import Known
+from diffmarket.solvers.qp.steps import Scales, Start
+
+
+def solve_near_margin(
+    program: Program,
+    working: Any,
+    scales: Scales,
+    start: Start,
+    wanted: Any,
+    known: Known,
+) -> Solution:
+    """`solve_on_rows` in NumPy, where most segments can be left out: those that rest on one bound
+    in all of the `known` solutions, and are far from leaving it.
+
+    A lane for which that does not hold, or whose prices are not unique, comes back running.
+    """
+    linear, quadratic, lower, upper, matrix = program[:5]
+    sides = known.active.side[:, known.outcome == Outcome.OPTIMAL]
+    side = sides[:, :1] if sides.size else np.zeros((len(linear), 1), np.int8)
+    resting = on_side(side, lower, upper, 0.0)
+    cost, ranged = linear + 2 * quadratic * resting, (lower < upper).any(axis=1)
+    moves = (
+        ((sides != side).any(axis=1) & ranged) | (side[:, 0] == 0) | np.isinf(resting).any(axis=1)
+    )
+    distance = abs(cost[:, :1] - matrix.T @ known.active.dual).min(axis=1)
+    moves[np.argsort(np.where(moves | ~ranged, np.inf, distance))[: 4 + moves.sum() // 4]] = True
+    moves[start.active.marginal[start.active.marginal >= 0]] = True
+    if moves.mean() > 0.7:
+        return solve_on_rows(program, working, scales, start, wanted)
+
+    kept, left = np.flatnonzero(moves), np.flatnonzero(~moves & ranged)
+    resting = np.where(moves[:, None], 0.0, resting)
+    by_segment = {name: getattr(program, name)[kept] for name in Program._fields[:4]}
+    few = program._replace(
+        **by_segment, matrix=matrix[:, kept], offset=program.offset + matrix @ resting
+    )
+    place = np.append(np.cumsum(moves) - 1, -1)
+    start = start._replace(active=start.active._replace(marginal=place[start.active.marginal]))
+    found = solve_on_rows(
+        few, working, scales._replace(segments=scales.segments[kept]), start, wanted
+    )
+
+    dual, outcome = found.active.dual, found.outcome
+    margin = (side[left] * matrix.T[left]) @ dual - side[left] * cost[left]
+    stays = margin.min(axis=0, initial=np.inf) > ACCEPTED * abs(dual).max(axis=0)
+    # Which of several prices comes out depends on how every segment's bounds are perturbed.
+    stays &= (
+        ~(abs(matrix.T @ found.dual_freedom) > 100 * PIVOT).any(axis=0)
+        if found.kink.any()
+        else True
+    )
+    holds = (outcome == Outcome.OPTIMAL) & stays
+    if len(claims := np.flatnonzero(outcome == Outcome.INFEASIBLE)):
+        holds[claims] = is_infeasible(program.in_lanes(claims), found.dual_freedom[:, claims])
+
+    def whole(rest: Any, own: Any) -> Any:
+        values = filled(rest, len(wanted), np)
+        values[kept] = own
+        return values
+
+    # A segment without range is on the side that its price says, which decides derivatives.
+    side, fixed = whole(side, found.active.side), np.flatnonzero(~moves & ~ranged)
+    side[fixed] = np.where(matrix.T[fixed] @ dual > cost[fixed], 1, -1)
+    marginal = np.append(kept, -1).astype(np.int32)[found.active.marginal]
+    still = np.zeros((len(linear), 1))
+    return found._replace(
+        outcome=np.where(holds, outcome, Outcome.RUNNING).astype(np.int8),
+        active=found.active._replace(side=side, marginal=marginal),
+        x=whole(resting, found.x),
+        x_freedom=whole(still, found.x_freedom) if found.tied.any() else still,
+    )

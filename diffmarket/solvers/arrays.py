@@ -22,10 +22,13 @@ _SHORT = 512
 def namespace(*trees: Any) -> Any:
     """`jax.numpy` if any leaf is a JAX array, else `numpy`."""
     for tree in trees:
-        if type(tree) is not np.ndarray:
-            for leaf in jax.tree_util.tree_leaves(tree):
-                if type(leaf) is not np.ndarray and isinstance(leaf, jax.Array):
-                    return jnp
+        if type(tree) is np.ndarray or tree is None:
+            continue
+        if isinstance(tree, tuple):
+            if namespace(*tree) is jnp:
+                return jnp
+        elif any(isinstance(leaf, jax.Array) for leaf in jax.tree_util.tree_leaves(tree)):
+            return jnp
     return np
 
 
@@ -36,10 +39,14 @@ def along(weights: Any, values: Any) -> Any:
 
 def joined(*parts: Any) -> Any:
     """Arrays end to end along their first axis. Those without lanes are shared by all."""
-    xp, widest = namespace(*parts), max(parts, key=np.ndim)
-    parts = tuple(along(part, widest) for part in parts)
-    lanes = np.broadcast_shapes(*(part.shape[1:] for part in parts))
-    return xp.concatenate([xp.broadcast_to(part, (len(part), *lanes)) for part in parts])
+    xp, widest = namespace(*parts), max(parts, key=lambda part: (part.ndim, part.shape[1:]))
+    parts, lanes = tuple(along(part, widest) for part in parts), widest.shape[1:]
+    if xp is jnp:
+        return jnp.concatenate([jnp.broadcast_to(part, (len(part), *lanes)) for part in parts])
+    whole, first = np.empty((sum(map(len, parts)), *lanes), np.result_type(*parts)), 0
+    for part in parts:
+        whole[first : (first := first + len(part))] = part
+    return whole
 
 
 # Control flow: Python's where the condition is known, and JAX's where it is traced.
@@ -114,8 +121,9 @@ def filled(tree: T, lanes: int, xp: Any, copy: bool = True) -> T:
     def own(x: Any) -> Any:
         if x.shape[-1] == lanes and not copy:
             return xp.asarray(x)
-        shared = xp.broadcast_to(x, (*x.shape[:-1], lanes))
-        return shared.copy() if xp is np else shared
+        if xp is np:
+            return np.repeat(x, lanes // x.shape[-1], axis=-1)
+        return jnp.broadcast_to(x, (*x.shape[:-1], lanes))
 
     return jax.tree.map(own, tree)
 
@@ -142,8 +150,8 @@ def put(values: Any, index: Any, new: Any, wanted: Any) -> Any:
     """`values` with `new` at `index` in each `wanted` lane. NumPy writes in place."""
     if not isinstance(values, np.ndarray):
         return jnp.where((np.arange(len(values))[:, None] == index) & wanted, new, values)
-    lanes = np.flatnonzero(wanted)
-    values[index[lanes], lanes] = new[lanes] if np.ndim(new) else new
+    place = wanted.nonzero()
+    values[index[place], place[-1]] = new[place] if isinstance(new, np.ndarray) else new
     return values
 
 
@@ -153,7 +161,9 @@ def spread(values: Any, index: Any, count: int) -> Any:
     place = index, np.arange(lanes)
     if namespace(values, index) is jnp:
         return jnp.zeros((count, lanes)).at[place].add(values, mode="promise_in_bounds")
-    cells, values = np.broadcast_arrays(index * np.intp(lanes) + place[1], values)
+    cells = index * np.intp(lanes) + place[1]
+    if cells.shape != values.shape:
+        cells, values = np.broadcast_arrays(cells, values)
     return np.bincount(cells.ravel(), values.ravel(), count * lanes).reshape(count, lanes)
 
 
@@ -175,7 +185,12 @@ def least(values: Any) -> tuple[Any, Any]:
 
 def as_run(which: Any) -> Any:
     """Known positions as a slice if they are consecutive, which needs no gathering."""
-    if isinstance(which, np.ndarray) and len(which) and (np.diff(which) == 1).all():
+    if (
+        isinstance(which, np.ndarray)
+        and len(which)
+        and which[-1] - which[0] == len(which) - 1
+        and (which[1:] > which[:-1]).all()
+    ):
         return slice(int(which[0]), int(which[-1]) + 1)
     return which
 

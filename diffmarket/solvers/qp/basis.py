@@ -25,6 +25,8 @@ from diffmarket.solvers.arrays import (
 from diffmarket.solvers.qp.program import PIVOT, ActiveSet
 
 _MOST_WRITTEN_OUT = 48
+# The share of a Hessian's diagonal that is added to it: above rounding, and far below `PIVOT`.
+_PROXIMAL = 1e-13
 
 
 class SharedRows(NamedTuple):
@@ -43,7 +45,7 @@ class SharedRows(NamedTuple):
         return self.whole @ variables
 
     def column(self, variable: Any) -> Any:
-        return self.whole[:, variable]
+        return self.whole.take(variable, axis=1, mode="clip")
 
 
 class OwnRows(NamedTuple):
@@ -109,7 +111,10 @@ class Basis(NamedTuple):
         pivot = xp.where(wanted, pick(effects, chosen), np.inf)
         change = ((effects - own) / pivot)[:, None] * direction_of(self.directions, chosen)
         pinned = xp.where(own, variable, self.pinned)
-        return Basis(self.directions - change, pinned, self.is_open & ~own), wanted
+        directions = (
+            np.subtract(self.directions, change, change) if xp is np else self.directions - change
+        )
+        return Basis(directions, pinned, self.is_open & ~own), wanted
 
     def conjugated(self, rows: Rows, response: Any, wanted: Any = True) -> tuple[Any, Any]:
         """The directions made conjugate to each open one, and the curvature along the open ones.
@@ -139,17 +144,35 @@ class Basis(NamedTuple):
         return until_done(lambda state: state[2].any(axis=0), next_open, response, state)[:2]
 
     def only_open(self) -> "Basis":
-        """In NumPy, as few directions as hold all the open ones."""
-        if not isinstance(self.directions, np.ndarray):
-            return self
-        if (count := self.is_open.sum(axis=0).max()) <= 1:
-            slot = self.is_open.argmax(axis=0)
-            return Basis(
-                direction_of(self.directions, slot)[None], slot[None], self.is_open.any(0)[None]
-            )
-        order = np.argsort(~self.is_open, axis=0, kind="stable")[:count]
+        """As few directions as hold all the open ones. NumPy only."""
+        order = self._open_first()
         directions = self.directions[order, :, np.arange(order.shape[1])].swapaxes(1, 2).copy()
-        return Basis(directions, order, pick(self.is_open, order))
+        return Basis(directions, pick(self.pinned, order), pick(self.is_open, order))
+
+    def _open_first(self) -> Any:
+        count = max(self.is_open.sum(axis=0).max(), 1)
+        return np.argsort(~self.is_open, axis=0, kind="stable")[:count]
+
+    def newton(self, rows: SharedRows, response: Any, gradient: Any) -> Any:
+        """Newton's direction among the open ones, from their Hessian. NumPy only.
+
+        It takes a few calls, where `conjugated` takes many for each direction. A tiny proximal
+        term makes it follow a ray that the gradient leans on.
+        """
+        order, lanes = self._open_first().T, np.arange(gradient.shape[1])[:, None]
+        directions = self.directions[order, :, lanes] * self.is_open[order, lanes, None]
+        moving = np.flatnonzero(response.any(axis=1))
+        rates = directions.reshape(order.size, -1) @ rows.whole[:, moving]
+        rates = rates.reshape(*order.shape, -1)
+        hessian = (rates * response[moving].T.copy()[:, None]) @ rates.swapaxes(1, 2)
+        diagonal = np.einsum("lii->li", hessian)
+        noise = (
+            PIVOT**2 * np.einsum("lij,lij->li", directions, directions) * response.max(0)[:, None]
+        )
+        diagonal += _PROXIMAL * diagonal + noise
+        diagonal[~(diagonal > 0)] = 1.0
+        weights = np.linalg.solve(hessian, directions @ gradient.T[..., None])
+        return (weights.swapaxes(1, 2) @ directions)[:, 0].T.copy()
 
 
 class KktSystem(NamedTuple):
@@ -160,11 +183,16 @@ class KktSystem(NamedTuple):
     #: By variable, and None where it is known that all costs are flat.
     response: Any
     curvature: Any
+    #: NumPy makes only the open directions conjugate, and keeps them here. `curvature` is theirs.
+    conjugate: Any = None
 
     @classmethod
     def on_basis(cls, rows: Rows, basis: Basis, response: Any) -> "KktSystem":
         if response is None:
             return cls(rows, basis, None, None)
+        if namespace(basis, response) is np:
+            conjugate, curvature = basis.only_open().conjugated(rows, response)
+            return cls(rows, basis, response, curvature, conjugate)
         directions, curvature = basis.conjugated(rows, response)
         return cls(rows, basis._replace(directions=directions), response, curvature)
 
@@ -191,9 +219,18 @@ class KktSystem(NamedTuple):
         if self.response is None:
             change, dual = 0.0, combined(directions, weights)
         else:
-            gradient = times(directions, shortage - self.rows.values(self.response * excess))
-            weights += gradient / xp.where(self.curvature > 0, self.curvature, np.inf)
-            dual = combined(directions, weights)
+            curvature = xp.where(self.curvature > 0, self.curvature, np.inf)
+
+            def newton(directions: Any, excess: Any) -> Any:
+                lack = shortage - self.rows.values(self.response * excess)
+                return times(directions, lack) / curvature
+
+            if self.conjugate is None:
+                dual = combined(directions, weights + newton(directions, excess))
+            else:
+                dual = combined(directions, weights)
+                rest = newton(self.conjugate, excess + self.rows.prices(dual))
+                dual = dual + combined(self.conjugate, rest)
             change = self.response * (excess + self.rows.prices(dual))
             shortage = shortage - self.rows.values(change)
         moves = xp.where(is_open, 0.0, times(directions, shortage))

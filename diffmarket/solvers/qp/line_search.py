@@ -8,6 +8,9 @@ import numpy as np
 from diffmarket.solvers.arrays import joined, least, namespace, pick, put, until_done
 from diffmarket.solvers.qp.program import PIVOT
 
+# NumPy sorts the breakpoints, and passes up to so many at once, when few enough lanes are left.
+_AT_ONCE, _FEW_LANES = 24, 96
+
 
 class Top(NamedTuple):
     """`length` is infinite if there is no top, and `stopped_by` is the flat variable whose cost
@@ -58,27 +61,40 @@ def line_search(costs: Any, point: Any, rates: Any, slope: Any, tie: Any) -> Top
                 return pick(values, variable)
             return values[variable, lanes]
 
-        event, at = least(walk.breakpoints)
-        variable, curvature = event % count, xp.where(walk.moving > 0, walk.curvature, 0.0)
-        rate, bend = abs(own(rates)), 0.0 if response is None else own(response)
-        to_top = xp.where(curvature > 0, walk.slope / curvature, np.inf)
-        reaches = walk.running & (at - walk.length < to_top)
-        slope = walk.slope - curvature * xp.where(reaches, at - walk.length, 0.0)
-        jump = xp.where(bend > 0, 0.0, rate * (own(upper) - own(lower)))
+        event, at, since = _next_events(walk)
+        variable = event % count
+        rate = abs(own(rates))
+        jump = rate * (own(upper) - own(lower))
+        if response is None:
+            slope, curvature, moving, to_top = walk.slope - _before(jump), *walk[2:4], np.inf
+            reaches = walk.running & (at < np.inf)
+        else:
+            bend = own(response)
+            jump, starts = (
+                xp.where(bend > 0, 0.0, jump),
+                (bend > 0) * xp.where(event < count, 1.0, -1.0),
+            )
+            added, moving = starts * bend * rate**2, walk.moving + _before(starts)
+            curvature = xp.where(moving > 0, walk.curvature + _before(added), 0.0)
+            fall = curvature * (at - since)
+            slope = walk.slope - _before(fall + jump)
+            to_top = xp.where(curvature > 0, slope / curvature, np.inf)
+            reaches = walk.running & (at - since < to_top)
+            slope, curvature, moving = slope - fall, curvature + added, moving + starts
         stops = reaches & (jump > 0) & (jump >= slope)
         passes = reaches & ~stops
-        length = xp.where(
-            stops, abs(own(excess)) / rate, xp.where(reaches, at, walk.length + to_top)
-        )
-        starts = xp.where(passes & (bend > 0), xp.where(event < count, 1.0, -1.0), 0.0)
+        length = xp.where(stops, abs(own(excess)) / rate, xp.where(reaches, at, since + to_top))
+        after = length, slope - jump, curvature, moving, xp.where(stops, variable, -1), passes
+        if event.ndim > 1:
+            passes = np.logical_and.accumulate(passes)
+            last = passes[:-1].sum(axis=0), np.arange(len(lanes))
+            after = tuple(x[last] if x.ndim > 1 else x for x in after)
         return _Walk(
-            length=xp.where(walk.running, length, walk.length),
-            slope=xp.where(passes, slope - jump, slope),
-            curvature=curvature + starts * bend * rate**2,
-            moving=walk.moving + starts,
-            stopped_by=xp.where(stops, variable, walk.stopped_by),
-            running=passes,
-            breakpoints=put(walk.breakpoints, event, np.inf, passes),
+            xp.where(walk.running, after[0], walk.length),
+            *after[1:4],
+            xp.where(walk.running, after[4], walk.stopped_by),
+            after[5],
+            put(walk.breakpoints, event, np.inf, passes),
         )
 
     # NumPy finds the least of each lane ten times sooner if the lane is contiguous.
@@ -98,3 +114,22 @@ def line_search(costs: Any, point: Any, rates: Any, slope: Any, tie: Any) -> Top
         value = jnp.where(passed, jnp.where(side > 0, lower, upper), value)
         side = jnp.where(passed, -side, side)
     return Top(walk.length, walk.stopped_by, value, side)
+
+
+def _next_events(walk: _Walk) -> tuple[Any, Any, Any]:
+    """The next breakpoint of each lane, or several on a first axis: which it is, where it lies,
+    and where the one before it lay."""
+    if not isinstance(walk.breakpoints, np.ndarray) or len(walk.length) > _FEW_LANES:
+        return *least(walk.breakpoints), walk.length
+    event = walk.breakpoints.T.argsort(axis=1)[:, :_AT_ONCE].T.copy()
+    at = walk.breakpoints[event, np.arange(len(walk.length))]
+    return event, at, np.concatenate([walk.length[None], at[:-1]])
+
+
+def _before(changes: Any) -> Any:
+    """The sum of the changes at the earlier events, where there are several."""
+    if changes.ndim == 1:
+        return 0.0
+    sums = np.zeros(changes.shape)
+    np.cumsum(changes[:-1], axis=0, out=sums[1:])
+    return sums

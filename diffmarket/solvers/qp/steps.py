@@ -24,7 +24,7 @@ from diffmarket.solvers.arrays import (
     spread,
     until_done,
 )
-from diffmarket.solvers.qp.basis import Basis, SharedRows, combined, lengths_of, times
+from diffmarket.solvers.qp.basis import Basis, SharedRows, combined, direction_of, lengths_of, times
 from diffmarket.solvers.qp.line_search import line_search
 from diffmarket.solvers.qp.program import ActiveSet, Outcome, Program, on_side
 
@@ -34,6 +34,8 @@ _NUDGE, _TIE = 1e-11, 1e-13
 _FAR = 1e6
 # Shares of the quantities: rounding in a variable, and in an equality or a gradient.
 _ROUNDING, _SETTLED = 1e-14, 1e-12
+# After so many steps a block may leave this share of its lanes running.
+_PATIENCE, _STRAGGLERS = 8, 1 / 16
 
 
 class Scales(NamedTuple):
@@ -113,7 +115,7 @@ class State(NamedTuple):
 def run(rows: SharedRows, problem: Perturbed, start: Start, wanted: Any) -> State:
     """Step the `wanted` lanes to an outcome. One that takes long is left running, to be started
     again from its active set, so that rounding does not build up in the basis."""
-    xp, most = namespace(problem), 40 + 3 * len(problem.offset)
+    xp = namespace(problem)
     (active, choice), per_lane = start, (x.shape[-1] > 1 for x in problem[:5] if x is not None)
     early = choice is not None and not any(per_lane)
     basis, excess = _dual_feasible(rows, problem, active, None if early else choice)
@@ -142,9 +144,19 @@ def run(rows: SharedRows, problem: Perturbed, start: Start, wanted: Any) -> Stat
         moved = branch(state.steps[0] > 0, lambda: _step(rows, problem, state), lambda: state)
         return _examined(rows, problem, moved)._replace(steps=state.steps + 1)
 
-    return until_done(
-        lambda s: (s.outcome == Outcome.RUNNING) & (s.steps < most), advance, problem, state
-    )
+    def running(state: State) -> Any:
+        live = (state.outcome == Outcome.RUNNING) & (state.steps < _most_steps(problem))
+        # A step costs NumPy nearly as much for a few lanes as for hundreds, so a batch leaves its
+        # stragglers to a later block, which has those of all the others.
+        if xp is np and choice is not None and state.steps[0] > _PATIENCE:
+            live &= np.count_nonzero(live) > _STRAGGLERS * len(wanted)
+        return live
+
+    return until_done(running, advance, problem, state)
+
+
+def _most_steps(problem: Perturbed) -> int:
+    return 40 + 3 * len(problem.offset)
 
 
 def _dual_feasible(
@@ -244,6 +256,7 @@ def _climbed(rows: SharedRows, problem: Perturbed, state: State) -> tuple[Any, .
     xp, (value, excess, side, _, gradient, outcome, _) = namespace(problem), state
     running = outcome == Outcome.RUNNING
     direction = xp.where(running, _ascent(rows, problem, state), 0.0)
+    direction = direction / xp.maximum(abs(direction).max(axis=0), 1e-300)
     rates = rows.prices(direction)
     slope = xp.where(running, (direction * gradient).sum(axis=0), 0.0)
     tie = _TIE * xp.maximum(problem.price, abs(excess[-len(gradient) :]).max(axis=0))
@@ -257,23 +270,28 @@ def _climbed(rows: SharedRows, problem: Perturbed, state: State) -> tuple[Any, .
 
 
 def _ascent(rows: SharedRows, problem: Perturbed, state: State) -> Any:
-    """Newton's direction, or the steepest ray if the gradient leans on one. Its largest is 1."""
-    xp, basis = namespace(problem), state.basis.only_open()
+    """Newton's direction, or the steepest ray if the gradient leans on one."""
+    xp, basis, gradient = namespace(problem), state.basis, state.gradient
+    # Along a single open direction the line search is all that is needed.
+    several = (state.outcome == Outcome.RUNNING) & (basis.is_open.sum(axis=0) > 1)
+    if xp is np and not several.any():
+        direction = direction_of(basis.directions, basis.is_open.argmax(axis=0))
+        return direction * (direction * gradient).sum(axis=0)
     directions, curvature = basis.directions, xp.zeros(basis.pinned.shape)
     if problem.slope is not None:
-        # Along a single open direction the line search is all that is needed.
-        several = (state.outcome == Outcome.RUNNING) & (basis.is_open.sum(axis=0) > 1)
-        response = xp.where(state.side == 0, problem.response, 0.0)
+        response = problem.response * (state.side == 0)
+        # A lane that is slow to converge may have slopes too unequal for their Hessian's precision.
+        if xp is np and state.steps[0] < _most_steps(problem) // 2:
+            return basis.newton(rows, response, gradient)
         directions, curvature = basis.conjugated(rows, response, several)
-    weights = xp.where(basis.is_open, times(directions, state.gradient), 0.0)
+    weights = xp.where(basis.is_open, times(directions, gradient), 0.0)
     if xp is jnp or curvature.any():
         leaning = xp.where(curvature > 0, 0.0, abs(weights) / lengths_of(directions))
         ray, most = least(-leaning)
         newton = weights / xp.where(curvature > 0, curvature, np.inf)
         is_ray = (-most > 0.1 * _SETTLED * problem.size) | ~newton.any(axis=0)
         weights = xp.where(is_ray, weights * (np.arange(len(weights))[:, None] == ray), newton)
-    direction = combined(directions, weights)
-    return direction / xp.maximum(abs(direction).max(axis=0), 1e-300)
+    return combined(directions, weights)
 
 
 def _responded(problem: Perturbed, value: Any, excess: Any, side: Any) -> tuple[Any, Any, Any]:

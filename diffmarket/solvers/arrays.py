@@ -15,7 +15,7 @@ import numpy as np
 T = TypeVar("T")
 
 # NumPy drops finished lanes once this share of them is left, unless they are only a few.
-_THINNED, _FEW = 0.7, 32
+_THINNED, _FEW = 0.5, 32
 _SHORT = 512
 
 
@@ -66,6 +66,7 @@ def branch(condition: Any, chosen: Callable[[], T], otherwise: Callable[[], T]) 
 
 
 def repeat(goes_on: Callable[[T], Any], step: Callable[[T], T], state: T, traced: bool) -> T:
+    """The one loop: Python's, or JAX's if `traced`."""
     if traced:
         return jax.lax.while_loop(goes_on, step, state)
     while goes_on(state):
@@ -79,7 +80,7 @@ def until_done(running: Callable[[T], Any], step: Callable[[Any, T], T], given: 
     In NumPy finished lanes drop out, and the arrays of `state` may be overwritten.
     """
     if namespace(state) is jnp:
-        return jax.lax.while_loop(lambda s: running(s).any(), partial(step, given), state)
+        return repeat(lambda s: running(s).any(), partial(step, given), state, traced=True)
     while count := np.count_nonzero(live := running(state)):
         if len(live) > _FEW and count < _THINNED * len(live):
             which = np.flatnonzero(live)
@@ -126,6 +127,13 @@ def filled(tree: T, lanes: int, xp: Any, copy: bool = True) -> T:
         return jnp.broadcast_to(x, (*x.shape[:-1], lanes))
 
     return jax.tree.map(own, tree)
+
+
+def distinct(flags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first lane with each pattern of flags, and which of those each lane equals."""
+    packed = np.ascontiguousarray(np.packbits(flags, axis=0).T)
+    patterns = packed.view(f"V{packed.shape[1]}")[:, 0]
+    return np.unique(patterns, return_index=True, return_inverse=True)[1:]
 
 
 def shared_if_equal(values: Any) -> Any:
@@ -185,12 +193,8 @@ def least(values: Any) -> tuple[Any, Any]:
 
 def as_run(which: Any) -> Any:
     """Known positions as a slice if they are consecutive, which needs no gathering."""
-    if (
-        isinstance(which, np.ndarray)
-        and len(which)
-        and which[-1] - which[0] == len(which) - 1
-        and (which[1:] > which[:-1]).all()
-    ):
+    spans = isinstance(which, np.ndarray) and len(which) and which[-1] - which[0] == len(which) - 1
+    if spans and (which[1:] > which[:-1]).all():
         return slice(int(which[0]), int(which[-1]) + 1)
     return which
 

@@ -3,11 +3,10 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from diffmarket.solvers.arrays import either
+from diffmarket.solvers.arrays import either, repeat
 
 T = TypeVar("T")
 
@@ -16,10 +15,11 @@ def iterate(
     advance: Callable[[T], T], unfinished: Callable[[T], Array], state: T, most_steps: int | Array
 ) -> T:
     """Advance `state` while any of its lanes is unfinished, at most `most_steps` times."""
-    return jax.lax.while_loop(
+    return repeat(
         lambda counted: (counted[0] < most_steps) & jnp.any(unfinished(counted[1])),
         lambda counted: (counted[0] + 1, advance(counted[1])),
         (0, state),
+        traced=True,
     )[1]
 
 

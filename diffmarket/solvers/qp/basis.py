@@ -13,7 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from diffmarket.solvers.arrays import (
+    distinct,
     filled,
+    in_lanes,
     joined,
     least,
     namespace,
@@ -24,7 +26,7 @@ from diffmarket.solvers.arrays import (
 )
 from diffmarket.solvers.qp.program import PIVOT, ActiveSet
 
-_MOST_WRITTEN_OUT = 48
+_MOST_WRITTEN_OUT, _CACHED = 48, 2**15
 # The share of a Hessian's diagonal that is added to it: above rounding, and far below `PIVOT`.
 _PROXIMAL = 1e-13
 
@@ -68,6 +70,21 @@ class OwnRows(NamedTuple):
 Rows = SharedRows | OwnRows
 
 
+class Curved(NamedTuple):
+    """Conjugate directions, and the curvature along each: 0 for a ray, or one that is pinned."""
+
+    directions: Any
+    curvature: Any
+
+    def weights(self, gradient: Any) -> Any:
+        """How far Newton's step goes along each."""
+        curvature = namespace(self).where(self.curvature > 0, self.curvature, np.inf)
+        return times(self.directions, gradient) / curvature
+
+    def step(self, gradient: Any) -> Any:
+        return combined(self.directions, self.weights(gradient))
+
+
 class Basis(NamedTuple):
     #: Directions × working rows × lanes.
     directions: Any
@@ -97,7 +114,7 @@ class Basis(NamedTuple):
     ) -> tuple["Basis", Any]:
         """Pin the open direction that moves a variable's price most, and say if there was one.
 
-        `among` lets other directions be taken, where no open one will do.
+        `among` lets other directions be taken, where no open one will do. NumPy works in place.
         """
         xp, effects = namespace(self, column), times(self.directions, column)
         strength = abs(effects)
@@ -109,12 +126,9 @@ class Basis(NamedTuple):
         wanted = wanted & (best < 0)
         own = (np.arange(len(effects))[:, None] == chosen) & wanted
         pivot = xp.where(wanted, pick(effects, chosen), np.inf)
-        change = ((effects - own) / pivot)[:, None] * direction_of(self.directions, chosen)
-        pinned = xp.where(own, variable, self.pinned)
-        directions = (
-            np.subtract(self.directions, change, change) if xp is np else self.directions - change
-        )
-        return Basis(directions, pinned, self.is_open & ~own), wanted
+        share, direction = (effects - own) / pivot, direction_of(self.directions, chosen)
+        directions = _less(self.directions, share, direction)
+        return Basis(directions, xp.where(own, variable, self.pinned), self.is_open & ~own), wanted
 
     def conjugated(self, rows: Rows, response: Any, wanted: Any = True) -> tuple[Any, Any]:
         """The directions made conjugate to each open one, and the curvature along the open ones.
@@ -133,7 +147,7 @@ class Basis(NamedTuple):
             # Each segment that responds can resist only one direction, whatever rounding says.
             bend = xp.where(own.any(axis=0) & (rank > 0), (moves * rates).sum(axis=0), 0.0)
             share = xp.where(own, 0.0, effects) / xp.where(bend > 0, bend, np.inf)
-            directions = directions - share[:, None] * direction
+            directions = _less(directions, share, direction)
             return directions, xp.where(own, bend, curvature), left & ~own, rank - (bend > 0)
 
         left = self.is_open & wanted
@@ -143,11 +157,12 @@ class Basis(NamedTuple):
         state = filled((self.directions, xp.zeros(left.shape), left, rank), len(rank), xp)
         return until_done(lambda state: state[2].any(axis=0), next_open, response, state)[:2]
 
-    def only_open(self) -> "Basis":
-        """As few directions as hold all the open ones. NumPy only."""
+    def curved(self, rows: Rows, response: Any) -> "Curved":
+        """`conjugated` for the open directions alone. NumPy only."""
         order = self._open_first()
         directions = self.directions[order, :, np.arange(order.shape[1])].swapaxes(1, 2).copy()
-        return Basis(directions, pick(self.pinned, order), pick(self.is_open, order))
+        only_open = Basis(directions, pick(self.pinned, order), pick(self.is_open, order))
+        return Curved(*only_open.conjugated(rows, response))
 
     def _open_first(self) -> Any:
         count = max(self.is_open.sum(axis=0).max(), 1)
@@ -166,10 +181,8 @@ class Basis(NamedTuple):
         rates = rates.reshape(*order.shape, -1)
         hessian = (rates * response[moving].T.copy()[:, None]) @ rates.swapaxes(1, 2)
         diagonal = np.einsum("lii->li", hessian)
-        noise = (
-            PIVOT**2 * np.einsum("lij,lij->li", directions, directions) * response.max(0)[:, None]
-        )
-        diagonal += _PROXIMAL * diagonal + noise
+        squares = np.einsum("lij,lij->li", directions, directions)
+        diagonal += _PROXIMAL * diagonal + PIVOT**2 * squares * response.max(axis=0)[:, None]
         diagonal[~(diagonal > 0)] = 1.0
         weights = np.linalg.solve(hessian, directions @ gradient.T[..., None])
         return (weights.swapaxes(1, 2) @ directions)[:, 0].T.copy()
@@ -182,19 +195,22 @@ class KktSystem(NamedTuple):
     basis: Basis
     #: By variable, and None where it is known that all costs are flat.
     response: Any
-    curvature: Any
-    #: NumPy makes only the open directions conjugate, and keeps them here. `curvature` is theirs.
-    conjugate: Any = None
+    #: The open directions in NumPy. In compiled code, all those of `basis`.
+    curved: Curved | None
 
     @classmethod
-    def on_basis(cls, rows: Rows, basis: Basis, response: Any) -> "KktSystem":
+    def on_basis(cls, rows: Rows, basis: Basis, response: Any, alike: Any = None) -> "KktSystem":
+        """In NumPy, lanes with the same flags in `alike` are factorised once."""
         if response is None:
             return cls(rows, basis, None, None)
-        if namespace(basis, response) is np:
-            conjugate, curvature = basis.only_open().conjugated(rows, response)
-            return cls(rows, basis, response, curvature, conjugate)
-        directions, curvature = basis.conjugated(rows, response)
-        return cls(rows, basis._replace(directions=directions), response, curvature)
+        if namespace(basis, response) is jnp:
+            curved = Curved(*basis.conjugated(rows, response))
+            return cls(rows, basis._replace(directions=curved.directions), response, curved)
+        if alike is None:
+            return cls(rows, basis, response, basis.curved(rows, response))
+        first, kind = distinct(alike)
+        few, own = in_lanes((basis, response), first)
+        return cls(rows, basis, response, in_lanes(few.curved(rows, own), kind))
 
     @classmethod
     def of(cls, matrix: Any, quadratic: Any, active: ActiveSet) -> "KktSystem":
@@ -216,21 +232,17 @@ class KktSystem(NamedTuple):
         """
         xp, (directions, pinned, is_open) = namespace(self.basis, excess), self.basis
         weights = xp.where(is_open, 0.0, -pick(excess, pinned))
-        if self.response is None:
+        if self.curved is None:
             change, dual = 0.0, combined(directions, weights)
         else:
-            curvature = xp.where(self.curvature > 0, self.curvature, np.inf)
-
-            def newton(directions: Any, excess: Any) -> Any:
-                lack = shortage - self.rows.values(self.response * excess)
-                return times(directions, lack) / curvature
-
-            if self.conjugate is None:
-                dual = combined(directions, weights + newton(directions, excess))
-            else:
+            if xp is np:
                 dual = combined(directions, weights)
-                rest = newton(self.conjugate, excess + self.rows.prices(dual))
-                dual = dual + combined(self.conjugate, rest)
+                moves = self.response * (excess + self.rows.prices(dual))
+                dual = dual + self.curved.step(shortage - self.rows.values(moves))
+            else:
+                # The pinned directions are conjugate to the open ones, so the two parts add.
+                gradient = shortage - self.rows.values(self.response * excess)
+                dual = combined(directions, weights + self.curved.weights(gradient))
             change = self.response * (excess + self.rows.prices(dual))
             shortage = shortage - self.rows.values(change)
         moves = xp.where(is_open, 0.0, times(directions, shortage))
@@ -255,6 +267,16 @@ def times(directions: Any, column: Any) -> Any:
 def combined(directions: Any, weights: Any) -> Any:
     """The weighted sum of the directions, lane by lane."""
     return times(directions.swapaxes(0, 1), weights)
+
+
+def _less(directions: Any, shares: Any, direction: Any) -> Any:
+    """Each direction less its share of one. NumPy works in place, a cache's worth at a time."""
+    if not isinstance(directions, np.ndarray):
+        return directions - shares[:, None] * direction
+    step = max(_CACHED // direction.size, 1)
+    for first in range(0, len(directions), step):
+        directions[first : first + step] -= shares[first : first + step, None] * direction
+    return directions
 
 
 def lengths_of(directions: Any) -> Any:

@@ -12,7 +12,7 @@ from diffmarket.solvers.qp.search import merged, search, solve
 from diffmarket.solvers.xla import device
 
 # Variables × lanes in a block: for NumPy, whose calls are costly, and for XLA on a CPU.
-_HOST_ENTRIES, _ENTRIES = 2**19, 2**16
+_HOST_ENTRIES, _ENTRIES = 2**21, 2**16
 # A row gets a slot from the outset if this share of its widest swing would reach a bound.
 _NEAR = 0.25
 
@@ -58,7 +58,7 @@ def solve_batch(
     if xp is np:
         likely = np.where((likely >= 0.5) & (anchor.outcome == Outcome.OPTIMAL), likely, 0.0)
         start = start.first(max((start.row_side != 0).sum(), 1))
-        shared, width = most, int(np.clip(_HOST_ENTRIES // variables, 64, 2048))
+        shared, width = most, int(np.clip(_HOST_ENTRIES // variables, 64, 4096))
     else:
         width = device.block_width(int(np.clip(2 ** (_ENTRIES // variables).bit_length(), 64, 256)))
     solution = search(program, balances, shared, start.first(shared), wanted, inputs, likely, width)

@@ -12,19 +12,17 @@ from diffmarket.solvers.qp.program import (
     Outcome,
     Program,
     Solution,
-    on_side,
 )
 from diffmarket.solvers.qp.solution import solve_on_rows
 from diffmarket.solvers.qp.starts import Known
-from diffmarket.solvers.qp.steps import Scales, Start
+from diffmarket.solvers.qp.steps import Scales
 
 
 def solve_near_margin(
     program: Program,
     working: Any,
     scales: Scales,
-    start: Start,
-    wanted: Any,
+    choice: Any,
     known: Known,
 ) -> Solution:
     """`solve_on_rows` in NumPy, where most segments can be left out: those that rest on one bound
@@ -33,10 +31,12 @@ def solve_near_margin(
     A lane for which that does not hold, or whose prices are not unique, comes back running.
     """
     linear, quadratic, lower, upper, matrix = program[:5]
+    start, wanted = known.start(choice), np.ones(len(choice), bool)
     sides = known.active.side[:, known.outcome == Outcome.OPTIMAL]
     side = sides[:, :1] if sides.size else np.zeros((len(linear), 1), np.int8)
-    resting = on_side(side, lower, upper, 0.0)
-    cost, ranged = linear + 2 * quadratic * resting, (lower < upper).any(axis=1)
+    resting = np.where(side < 0, lower, upper)
+    cost = linear + 2 * quadratic * resting if quadratic.any() else linear
+    ranged = (lower < upper).any(axis=1)
     moves = (
         ((sides != side).any(axis=1) & ranged) | (side[:, 0] == 0) | np.isinf(resting).any(axis=1)
     )
@@ -47,13 +47,16 @@ def solve_near_margin(
         return solve_on_rows(program, working, scales, start, wanted)
 
     kept, left = np.flatnonzero(moves), np.flatnonzero(~moves & ranged)
-    resting = np.where(moves[:, None], 0.0, resting)
+    resting[kept] = 0.0
     by_segment = {name: getattr(program, name)[kept] for name in Program._fields[:4]}
     few = program._replace(
         **by_segment, matrix=matrix[:, kept], offset=program.offset + matrix @ resting
     )
     place = np.append(np.cumsum(moves) - 1, -1)
-    start = start._replace(active=start.active._replace(marginal=place[start.active.marginal]))
+    active = start.active._replace(
+        side=start.active.side[kept], marginal=place[start.active.marginal]
+    )
+    start = start._replace(active=active)
     found = solve_on_rows(
         few, working, scales._replace(segments=scales.segments[kept]), start, wanted
     )

@@ -82,17 +82,14 @@ def overload(
     each row, and for each lane. Where that is far below zero, it may be given as minus infinity."""
     xp = namespace(program)
 
-    def measured(which: Any) -> tuple[Any, Any]:
-        part = program.with_rows(which)
-        values = part.matrix @ x + part.offset
-        if inputs is not None:
-            values = values + inputs.offsets(which)
-        over = xp.maximum(part.row_lower - values, values - part.row_upper) / size
+    def measured(which: Any, values: Any) -> tuple[Any, Any]:
+        offset, lower, upper = (part[which] for part in program[5:])
+        over = xp.maximum((lower - offset) - values, values - (upper - offset)) / size
         over = xp.where(lanes & rows[which][:, None], over, -np.inf)
         return over.max(axis=1), over.max(axis=0)
 
     if inputs is None:
-        return measured(slice(None))
+        return measured(slice(None), program.matrix @ x)
 
     centre, radius = midrange(x, lanes)
     offset, drift = midrange(program.offset, lanes)
@@ -107,10 +104,16 @@ def overload(
     step = max(2**20 // len(lanes), 1) if xp is np else min(_ROWS_CHECKED_AT_ONCE, len(rows))
     order = np.flatnonzero(doubtful) if xp is np else xp.flatnonzero(doubtful, size=len(rows))
 
+    # Most segments rest on the same bound in every lane.
+    moving = np.flatnonzero(radius > 0) if xp is np else slice(None)
+    resting, x = xp.where(radius > 0, 0.0, centre)[:, None], x[moving]
+
     def next_rows(state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
         done, by_row, by_lane = state
         which = order[done:][:step] if xp is np else jax.lax.dynamic_slice(order, [done], [step])
-        own, worst = measured(which)
+        matrix = program.matrix[which]
+        values = matrix[:, moving] @ x + inputs.offsets(which)
+        own, worst = measured(which, values + matrix @ resting if xp is np else values)
         return done + step, with_lanes(by_row, which, own), xp.maximum(by_lane, worst)
 
     state = 0, xp.full(len(rows), -np.inf, float), xp.full(len(lanes), -np.inf, float)

@@ -17,6 +17,7 @@ from diffmarket.solvers.arrays import (
     either,
     in_lanes,
     namespace,
+    repeat,
     shared_if_equal,
     tally,
     with_lanes,
@@ -32,6 +33,8 @@ from diffmarket.solvers.qp.steps import Scales, Start
 _USED, _VIOLATED, _HELD, _BALANCE = 1.0, 2.0, 3.0, 5.0
 # In NumPy the working rows grow by at most this many a block, and the first sample is this large.
 _NEW_ROWS, _SAMPLE = 48, 64
+# The bases of a block in NumPy hold about this many numbers at most.
+_BASIS_ENTRIES = 2**22
 # A lane that is not done after this many blocks may need rows that do not fit beside the others'.
 _SHARED_TRIES, _MOST_TRIES = 6, 200
 # An ill-conditioned basis magnifies the widening of the bounds until the proof refuses its answer.
@@ -146,7 +149,7 @@ class _Search(ABC):
         """Blocks until no lane is pending."""
 
     @abstractmethod
-    def next_lanes(self, attempts: _Attempts) -> tuple[Any, Any]:
+    def next_lanes(self, attempts: _Attempts, merit: Any) -> tuple[Any, Any]:
         """The positions of the next block's lanes, and which of them are to be solved."""
 
     @abstractmethod
@@ -163,7 +166,7 @@ class _Search(ABC):
 
     def next_block(self, state: _Progress) -> _Progress:
         xp, rows, library = namespace(self.program), len(state.merit), state.library
-        which, taken = self.next_lanes(state.attempts)
+        which, taken = self.next_lanes(state.attempts, state.merit)
         old, attempts = in_lanes((state.solution.active, state.attempts), which)
         resumes = taken & ((attempts.tries > 0) | (library is None or library.count == 0))
         merit = xp.maximum(state.merit, _held(old, resumes, rows, _HELD))
@@ -239,13 +242,14 @@ class _OnHost(_Search):
             state = self.next_block(state)
         return state
 
-    def next_lanes(self, attempts: _Attempts) -> tuple[Any, Any]:
+    def next_lanes(self, attempts: _Attempts, merit: Any) -> tuple[Any, Any]:
         fresh = attempts.pending & (attempts.tries == 0)
         which = np.flatnonzero(fresh if fresh.any() else attempts.pending)
         if attempts.tries[which[0]] >= _SHARED_TRIES:
             which = which[:1]
         elif self.width:
-            which = np.array_split(which, -(-len(which) // self.width))[0]
+            fits = max(_BASIS_ENTRIES // (1 + int(np.count_nonzero(merit))) ** 2, _SAMPLE)
+            which = np.array_split(which, -(-len(which) // min(self.width, fits)))[0]
         return which, np.ones(len(which), bool)
 
     def best_rows(self, merit: Any) -> Any:
@@ -264,13 +268,15 @@ class _OnHost(_Search):
         known = library.known(self.program, solution, working)
         choice = known.nearest(part)
         # A known ray spares the search of the lanes that it refutes.
-        spared = known.refutes(part, choice)
-        found = solve_near_margin(part, working, scales, known.start(choice), ~spared, known)
-        entry = choice[spared]
-        found.outcome[spared] = Outcome.INFEASIBLE
-        found.dual_freedom[:, spared] = known.dual[:, entry]
-        found.active.row_side[:, spared] = known.active.row_side[:, entry]
-        return found
+        rest = np.flatnonzero(~known.refutes(part, choice))
+        if len(rest) == len(choice):
+            return solve_near_margin(part, working, scales, choice, known)
+        found = known.infeasible(choice)
+        if not len(rest):
+            return found
+        scales = Scales(*in_lanes(scales[:2], rest), *scales[2:])
+        searched = solve_near_margin(part.in_lanes(rest), working, scales, choice[rest], known)
+        return merged(found, rest, searched)
 
     def stored(self, whole: Any, which: Any, taken: Any, new: Any) -> Any:
         return merged(whole[0], which, new[0]), with_lanes(whole[1], which, new[1])
@@ -278,9 +284,9 @@ class _OnHost(_Search):
 
 class _Compiled(_Search):
     def run(self, state: _Progress) -> _Progress:
-        return jax.lax.while_loop(lambda s: s.attempts.pending.any(), self.next_block, state)
+        return repeat(lambda s: s.attempts.pending.any(), self.next_block, state, traced=True)
 
-    def next_lanes(self, attempts: _Attempts) -> tuple[Any, Any]:
+    def next_lanes(self, attempts: _Attempts, merit: Any) -> tuple[Any, Any]:
         pending, lanes, first = attempts.pending, len(attempts.pending), attempts.pending.argmax()
         if self.width and self.width < lanes:
             earliest = jnp.flatnonzero(pending, size=self.width, fill_value=first)

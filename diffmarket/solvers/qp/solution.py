@@ -30,10 +30,11 @@ def solve_on_rows(
     rows, problem = SharedRows.of(program.matrix), Perturbed.of(program, scales)
     state = run(rows, problem, start, wanted)
 
-    response = None
+    response = alike = None
     if problem.response is not None:
-        response = xp.where(state.side == 0, problem.response, 0.0)
-    system = KktSystem.on_basis(rows, state.basis, response)
+        response = problem.response * (free := state.side == 0)
+        alike = free if problem.response.shape[-1] == 1 else None
+    system = KktSystem.on_basis(rows, state.basis, response, alike)
     bounds = joined(program.lower, program.row_lower), joined(program.upper, program.row_upper)
     value, dual, runs_off = _polished(program, system, state, bounds)
     optimal, infeasible = state.outcome == Outcome.OPTIMAL, state.outcome == Outcome.INFEASIBLE

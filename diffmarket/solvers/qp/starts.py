@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from diffmarket.solvers.arrays import in_lanes, least, namespace, pick, with_lanes
+from diffmarket.solvers.arrays import in_lanes, joined, least, namespace, pick, with_lanes
 from diffmarket.solvers.qp.certificates import is_infeasible
 from diffmarket.solvers.qp.program import ActiveSet, Outcome, Program, Solution, generic
 from diffmarket.solvers.qp.steps import Start
@@ -78,6 +78,9 @@ class Known(NamedTuple):
         xp, usable = namespace(block), self.outcome <= Outcome.INFEASIBLE
         shared_costs = block.linear.shape[-1] == block.quadratic.shape[-1] == 1
         terms, constant = (_dual_bound if shared_costs else _closeness)(block, self)
+        if xp is np:
+            terms = [part for term in terms for part in _by_variation(*term)]
+        terms = [(weights, xp.where(xp.isinf(data), 0.0, data)) for weights, data in terms]
         constant += sum(data[:, 0] @ weights for weights, data in terms if data.shape[-1] == 1)
         constant = xp.where(usable & xp.isfinite(constant), constant, -1e300)
         terms = [(weights, data) for weights, data in terms if data.shape[-1] > 1]
@@ -92,10 +95,27 @@ class Known(NamedTuple):
             refuted[claims] = is_infeasible(block.in_lanes(claims), self.dual[:, choice[claims]])
         return refuted
 
+    def infeasible(self, choice: Any) -> Solution:
+        """Lanes that take the rays of their `choice` for an answer. NumPy only."""
+        slots = len(self.dual)
+        marginal = -np.sort(-joined(self.active.marginal, np.full(slots, -1, np.int32)), axis=0)
+        active = in_lanes(self.active._replace(marginal=marginal[:slots]), choice)
+        found = Solution.at(active, len(choice), np)
+        found.outcome[:], found.dual_freedom[:] = Outcome.INFEASIBLE, self.dual[:, choice]
+        return found
+
     def start(self, choice: Any) -> Start:
         """Only the active sets that are chosen, since each is factorised. NumPy only."""
         used, place = np.unique(choice, return_inverse=True)
         return Start(in_lanes(self.active, used), place)
+
+
+def _by_variation(weights: Any, data: Any) -> list[tuple[Any, Any]]:
+    """A term as two: the data that differ between lanes, and those that all share."""
+    if data.shape[-1] == 1:
+        return [(weights, data)]
+    varies = weights.any(axis=1) & (data != data[:, :1]).any(axis=1)
+    return [(weights[varies], data[varies]), (weights[~varies], data[~varies, :1])]
 
 
 def _dual_bound(block: Program, known: Known) -> tuple[list[Any], Any]:
@@ -108,15 +128,13 @@ def _dual_bound(block: Program, known: Known) -> tuple[list[Any], Any]:
     optimal = known.outcome == Outcome.OPTIMAL
     x, linear, quadratic = (xp.where(optimal, part, 0.0) for part in (x, *block[:2]))
     cost = (x * (linear + quadratic * x)).sum(axis=0)
-    dual = known.dual * xp.where(
-        optimal, 1.0, 1e6 * (abs(block.linear).max() + abs(known.dual).max())
-    )
+    outbids = 1e6 * (abs(block.linear).max() + abs(known.dual).max())
+    dual = known.dual * xp.where(optimal, 1.0, outbids)
     price = block.matrix.T @ dual
     reduced = xp.where(side != 0, linear + 2 * quadratic * x - price, 0.0)
     constant = xp.where(optimal, cost - ((price + reduced) * x).sum(axis=0), cost.max())
     terms = [(-dual, block.offset)]
-    for weights, *ends in (reduced, block.lower, block.upper), (dual, *block[6:]):
-        lower, upper = (xp.where(xp.isinf(end), 0.0, end) for end in ends)
+    for weights, lower, upper in (reduced, block.lower, block.upper), (dual, *block[6:]):
         terms += [(xp.maximum(weights, 0.0), lower), (xp.minimum(weights, 0.0), upper)]
     return terms, constant
 
@@ -125,10 +143,8 @@ def _closeness(block: Program, known: Known) -> tuple[list[Any], Any]:
     """Minus the squared distance in each kind of data, measured against its own variance."""
     xp, terms, constant = namespace(block), [], 0.0
     served = block.row_lower[:1, :1] - block.matrix[:1] @ known.x
-    for theirs, own in (
-        *zip(in_lanes(known.program[:4], known.lanes), block[:4], strict=True),
-        (served, block.offset[:1]),
-    ):
+    solved = *in_lanes(known.program[:4], known.lanes), served
+    for theirs, own in zip(solved, (*block[:4], block.offset[:1]), strict=True):
         if own.shape[-1] > 1:
             centre = xp.where(xp.isfinite(theirs[:, :1]), theirs[:, :1], 0.0)
             theirs, own = (xp.where(xp.isfinite(x), x - centre, 0.0) for x in (theirs, own))

@@ -6,7 +6,7 @@ beyond its bound. It ends at the top along that line, past any number of segment
 stop on the way. With linear costs this is the dual simplex method with bound flipping.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,13 +20,24 @@ from diffmarket.solvers.arrays import (
     namespace,
     pick,
     put,
-    repeat,
+    shared_if_equal,
     spread,
     until_done,
+    with_lanes,
 )
-from diffmarket.solvers.qp.basis import Basis, SharedRows, combined, direction_of, lengths_of, times
+from diffmarket.solvers.qp.basis import (
+    Basis,
+    Curved,
+    SharedRows,
+    combined,
+    direction_of,
+    lengths_of,
+    times,
+)
 from diffmarket.solvers.qp.line_search import line_search
 from diffmarket.solvers.qp.program import ActiveSet, Outcome, Program, on_side
+
+T = TypeVar("T")
 
 # Shares of the prices: what is added to a flat cost, and what counts as the same ratio.
 _NUDGE, _TIE = 1e-11, 1e-13
@@ -79,7 +90,7 @@ class Perturbed(NamedTuple):
         (size, widening, weights, row_weights), zero = scales, np.zeros(len(program.offset))
         flat, price = program.is_flat(size), abs(linear).mean(axis=0)
         price = xp.where(price > 0, price, quadratic.mean(axis=0) * size)
-        price = xp.where(price > 0, price, 1.0)
+        flat, price = shared_if_equal(flat), shared_if_equal(xp.where(price > 0, price, 1.0))
         # A segment that could rest anywhere rests at its bound nearer to zero.
         nudge = xp.where(abs(upper) < abs(lower), -_NUDGE, _NUDGE) * weights * flat
         linear = joined(linear + nudge * (abs(linear) + price), zero)
@@ -116,18 +127,16 @@ def run(rows: SharedRows, problem: Perturbed, start: Start, wanted: Any) -> Stat
     """Step the `wanted` lanes to an outcome. One that takes long is left running, to be started
     again from its active set, so that rounding does not build up in the basis."""
     xp = namespace(problem)
-    (active, choice), per_lane = start, (x.shape[-1] > 1 for x in problem[:5] if x is not None)
-    early = choice is not None and not any(per_lane)
-    basis, excess = _dual_feasible(rows, problem, active, None if early else choice)
-    loose = spread(1.0 * ~basis.is_open, basis.pinned, len(excess)) > 0
-    side = xp.where(loose, 0.0, xp.where(excess > 0, 1.0, -1.0))
-    value = on_side(side, problem.lower, problem.upper, 0.0)
-    if problem.slope is not None:
-        value = xp.where(problem.slope > 0, 0.0, value)
-        value, excess, side = _responded(problem, value, excess, side)
-    first = (
-        in_lanes((value, excess, side, basis), choice) if early else (value, excess, side, basis)
-    )
+    (basis, excess), shared = _dual_feasible(rows, problem, start)
+    curved = None
+    if xp is np and shared is not None and problem.slope is not None:
+        free = joined(start.active.side == 0, np.zeros(len(problem.offset), bool))
+        curved = basis.curved(rows, problem.response * free)
+    (basis, excess), choice = _apart((basis, excess), shared, problem.lower, problem.upper)
+    first = *_at_prices(problem, basis, excess), basis
+    first = first if choice is None else in_lanes(first, choice)
+    if curved is not None:
+        first = *_leapt(rows, problem, in_lanes(curved, shared), *first[:3]), first[3]
     value, excess, side, basis = filled(first, len(wanted), xp, copy=False)
     outcome = xp.where(wanted, Outcome.RUNNING, Outcome.UNPROVED).astype(np.int8)
     state = State(
@@ -148,7 +157,7 @@ def run(rows: SharedRows, problem: Perturbed, start: Start, wanted: Any) -> Stat
         live = (state.outcome == Outcome.RUNNING) & (state.steps < _most_steps(problem))
         # A step costs NumPy nearly as much for a few lanes as for hundreds, so a batch leaves its
         # stragglers to a later block, which has those of all the others.
-        if xp is np and choice is not None and state.steps[0] > _PATIENCE:
+        if xp is np and start.choice is not None and state.steps[0] > _PATIENCE:
             live &= np.count_nonzero(live) > _STRAGGLERS * len(wanted)
         return live
 
@@ -159,44 +168,71 @@ def _most_steps(problem: Perturbed) -> int:
     return 40 + 3 * len(problem.offset)
 
 
-def _dual_feasible(
-    rows: SharedRows, problem: Perturbed, start: ActiveSet, choice: Any
-) -> tuple[Basis, Any]:
-    """The start's basis at these costs, less any row whose multiplier takes the wrong sign; and
-    each variable's price less its linear cost there. The slots of `start` are the working rows."""
-    xp, size = namespace(problem), len(start.rows)
-    segments, marginal = len(problem.linear) - size, start.marginal
-    if problem.slope is not None:
-        if choice is not None and problem.slope.shape[-1] > 1:
-            start, marginal, choice = *in_lanes((start, marginal), choice), None
-        marginal = xp.where(pick(problem.slope, marginal) > 0, -1, marginal)
-    basis = Basis.of(rows, segments, start.row_side != 0, marginal)
-    if choice is not None:
-        basis, start = in_lanes((basis, start), choice)
-    lower, upper = problem.lower[segments:], problem.upper[segments:]
+def _apart(tree: T, choice: Any, *data: Any) -> tuple[T, Any]:
+    """Lanes share the work on their `choice` of start, until it needs `data` that they do not."""
+    if choice is None or all(part.shape[-1] == 1 for part in data):
+        return tree, choice
+    return in_lanes(tree, choice), None
 
-    def priced(basis: Basis, dual: Any) -> tuple[Basis, Any, Any]:
-        gap = pick(problem.linear - rows.prices(dual), basis.pinned)
+
+def _dual_feasible(rows: SharedRows, problem: Perturbed, start: Start) -> tuple[Any, Any]:
+    """The start's basis at these costs, less any row whose multiplier takes the wrong sign, with
+    each variable's price less its linear cost there; and the choice, if lanes still share them."""
+    xp, (active, choice), size = namespace(problem), start, len(problem.offset)
+    segments = len(problem.linear) - size
+    if problem.slope is not None:
+        active, choice = _apart(active, choice, problem.slope)
+        curved = pick(problem.slope, active.marginal) > 0
+        active = active._replace(marginal=xp.where(curved, -1, active.marginal))
+    basis = Basis.of(rows, segments, active.row_side != 0, active.marginal)
+    lower, upper = problem.lower[segments:], problem.upper[segments:]
+    data = problem.linear, *map(shared_if_equal, (lower < upper, xp.isinf(lower), xp.isinf(upper)))
+    (basis, dual, row_side), choice = _apart((basis, active.dual, active.row_side), choice, *data)
+
+    def priced(given: Any, basis: Basis, dual: Any) -> tuple[Basis, Any, Any]:
+        row_side, linear, ranged, no_lower, no_upper = given
+        gap = pick(linear - rows.prices(dual), basis.pinned)
         dual = dual + combined(basis.directions, xp.where(basis.is_open, 0.0, gap))
-        loose = (
-            spread(1.0 * ~basis.is_open, xp.maximum(basis.pinned - segments + 1, 0), size + 1)[1:]
-            > 0
-        )
-        unbounded = xp.isinf(xp.where(dual < 0, upper, lower))
-        wrong = ~loose & (lower < upper) & ((start.row_side * dual >= 0) | unbounded)
+        row = xp.maximum(basis.pinned - segments + 1, 0)
+        loose = spread(1.0 * ~basis.is_open, row, size + 1)[1:] > 0
+        wrong = ~loose & ranged & ((row_side * dual >= 0) | xp.where(dual < 0, no_upper, no_lower))
         return basis, xp.where(loose, 0.0, dual), wrong
 
-    def release(state: tuple[Basis, Any, Any, Any]) -> tuple[Basis, Any, Any, Any]:
+    def release(given: Any, state: tuple[Basis, Any, Any, Any]) -> tuple[Basis, Any, Any, Any]:
         basis, dual, wrong, count = state
         row, worst = least(xp.where(wrong, -1 - abs(dual), 0.0))
         column = rows.column(segments + row)
         basis = basis.pin(column, segments + row, worst < 0, basis.pinned < segments)[0]
-        return *priced(basis, dual), count + 1
+        return *priced(given, basis, dual), count + 1
 
-    state = priced(basis, start.dual)
+    state = *priced(given := (row_side, *data), basis, dual), xp.zeros(1, int)
     state = filled(state, state[2].shape[-1], xp, copy=False)
-    basis, dual, *_ = repeat(lambda s: s[2].any() & (s[3] < size), release, (*state, 0), xp is jnp)
-    return basis, rows.prices(dual) - problem.linear
+    basis, dual, *_ = until_done(lambda s: s[2].any(axis=0) & (s[3] < size), release, given, state)
+    return (basis, rows.prices(dual) - problem.linear), choice
+
+
+def _at_prices(problem: Perturbed, basis: Basis, excess: Any) -> tuple[Any, Any, Any]:
+    """The value, excess and side of each variable, given its price less its linear cost."""
+    xp = namespace(problem)
+    loose = spread(1.0 * ~basis.is_open, basis.pinned, len(excess)) > 0
+    side = xp.where(loose, 0.0, xp.where(excess > 0, 1.0, -1.0))
+    value = on_side(side, problem.lower, problem.upper, 0.0)
+    if problem.slope is None:
+        return value, excess, side
+    return _responded(problem, xp.where(problem.slope > 0, 0.0, value), excess, side)
+
+
+def _leapt(
+    rows: SharedRows, problem: Perturbed, curved: Curved, value: Any, excess: Any, side: Any
+) -> tuple[Any, Any, Any]:
+    """A whole Newton step on the start's own factors, unless it would pass a flat cost.
+
+    A lane that has its start's active set is then done, without a line search.
+    """
+    rates = rows.prices(curved.step(-(rows.values(value) + problem.offset)))
+    flat = problem.slope[:, 0] == 0
+    stays = (side[flat] * (excess[flat] + rates[flat]) >= 0).all(axis=0)
+    return _responded(problem, value, excess + stays * rates, side)
 
 
 def _examined(rows: SharedRows, problem: Perturbed, state: State) -> State:
@@ -217,7 +253,8 @@ def _examined(rows: SharedRows, problem: Perturbed, state: State) -> State:
     worst, steepest = least(xp.where(beyond, -over / lengths, 0.0))
     opens = running & at_top & (steepest < 0)
     variable, wanted = pick(pinned, worst), pick(slopes, worst)
-    bound = xp.where(opens, xp.clip(wanted, pick(lower, worst), pick(upper, worst)), 0.0)
+    bound = xp.where(wanted < (floor := pick(lower, worst)), floor, pick(upper, worst))
+    bound = xp.where(opens, bound, 0.0)
     value, side = (
         put(value, variable, bound, opens),
         put(side, variable, xp.sign(wanted - bound), opens),
@@ -244,7 +281,12 @@ def _step(rows: SharedRows, problem: Perturbed, state: State) -> State:
         lambda: _climbed(rows, flat, state),
     )
     variable, endless = xp.maximum(stopped_by, 0), length == np.inf
-    basis, pins = state.basis.pin(rows.column(variable), variable, stopped_by >= 0)
+    basis, pins = state.basis, stopped_by >= 0
+    if xp is jnp or 4 * np.count_nonzero(pins) > len(pins):
+        basis, pins = basis.pin(rows.column(variable), variable, pins)
+    elif len(few := np.flatnonzero(pins)):
+        found = in_lanes(basis, few).pin(rows.column(variable[few]), variable[few], True)
+        basis, pins = with_lanes((basis, pins), few, found)
     value, excess, side = (put(x, variable, 0.0, pins) for x in (value, excess, side))
     outcome = xp.where(endless, Outcome.INFEASIBLE, state.outcome).astype(np.int8)
     gradient = xp.where(endless, direction, state.gradient)

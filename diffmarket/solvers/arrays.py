@@ -39,8 +39,10 @@ def along(weights: Any, values: Any) -> Any:
 
 def joined(*parts: Any) -> Any:
     """Arrays end to end along their first axis. Those without lanes are shared by all."""
-    xp, widest = namespace(*parts), max(parts, key=lambda part: (part.ndim, part.shape[1:]))
-    parts, lanes = tuple(along(part, widest) for part in parts), widest.shape[1:]
+    xp, widest = namespace(*parts), max(parts, key=np.ndim)
+    parts = tuple(along(part, widest) for part in parts)
+    shapes = {part.shape[1:] for part in parts}
+    lanes = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
     if xp is jnp:
         return jnp.concatenate([jnp.broadcast_to(part, (len(part), *lanes)) for part in parts])
     whole, first = np.empty((sum(map(len, parts)), *lanes), np.result_type(*parts)), 0
@@ -123,7 +125,7 @@ def filled(tree: T, lanes: int, xp: Any, copy: bool = True) -> T:
         if x.shape[-1] == lanes and not copy:
             return xp.asarray(x)
         if xp is np:
-            return np.repeat(x, lanes // x.shape[-1], axis=-1)
+            return np.asarray(x).repeat(1 if x.shape[-1] == lanes else lanes, axis=-1)
         return jnp.broadcast_to(x, (*x.shape[:-1], lanes))
 
     return jax.tree.map(own, tree)

@@ -10,7 +10,7 @@ from scipy.optimize import linprog
 
 from diffmarket.solvers import qp
 from diffmarket.solvers.arrays import in_lanes
-from diffmarket.solvers.qp import Outcome, batch, screening, steps
+from diffmarket.solvers.qp import Outcome, batch, line_search, screening, steps
 from diffmarket.solvers.qp.certificates import infeasibility, is_infeasible, is_optimal
 
 SEGMENTS, ROWS = 12, 16
@@ -247,6 +247,45 @@ def test_a_batch_learns_its_active_sets_and_takes_fewer_steps_than_from_its_mean
     mean = qp.solve(program._replace(offset=whole.mean(axis=1, keepdims=True)), 1, SLOTS)
     qp.solve(program._replace(offset=whole), 1, SLOTS, mean.active)
     assert learning < steps_taken["steps"] / 3
+
+
+def test_lanes_with_quadratic_costs_reach_a_known_active_set_without_a_step(steps_taken):
+    program, effects, values = random_batch(2, 4000, ())
+    program = program._replace(quadratic=np.full((SEGMENTS, 1), 0.1))
+    found = solve_batch(program, effects, values / 10, np.ones(4000, bool))
+    assert (found.outcome == Outcome.OPTIMAL).all()
+    assert steps_taken["steps"] < 1000
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_large_batch_gives_the_multipliers_of_a_loop(seed):
+    program, effects, values = random_batch(seed, 1500, ())
+    values = np.round(values / 8) * 8 if seed % 2 else values
+    found = solve_batch(program, effects := np.round(effects), values, np.ones(1500, bool))
+    for index in range(0, 1500, 100):
+        own = program._replace(offset=program.offset + effects @ values[index, :, None])
+        alone = qp.solve(own, 1, SLOTS)
+        assert found.outcome[index] == alone.outcome
+        if alone.outcome == Outcome.OPTIMAL:
+            ours, theirs = multipliers(found)[:, index], multipliers(alone)[:, 0]
+            np.testing.assert_allclose(ours, theirs, atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", [118, 126, 150, 198])
+def test_rays_are_exact_enough_to_prove_beside_very_unequal_slopes(seed):
+    program, effects, values = random_batch(seed, 200, ())
+    found = qp.solve(program._replace(offset=program.offset + effects @ values.T), 1, SLOTS)
+    assert set(found.outcome) == {Outcome.OPTIMAL, Outcome.INFEASIBLE}
+
+
+def test_breakpoints_passed_in_bulk_lead_where_single_ones_do(monkeypatch, steps_taken):
+    found = {}
+    for few in 0, 96:
+        monkeypatch.setattr(line_search, "_FEW_LANES", few)
+        solved = [qp.solve(random_program(seed), 1, SLOTS) for seed in range(20)]
+        found[few] = [x.x for x in solved if x.outcome == Outcome.OPTIMAL], steps_taken.pop("steps")
+    np.testing.assert_allclose(found[0][0], found[96][0], atol=1e-6)
+    assert found[96][1] == pytest.approx(found[0][1], rel=0.1)
 
 
 def test_lanes_that_are_not_wanted_may_hold_anything():

@@ -27,8 +27,9 @@ from diffmarket.solvers.arrays import (
 from diffmarket.solvers.qp.program import PIVOT, ActiveSet
 
 _MOST_WRITTEN_OUT, _CACHED = 48, 2**15
-# The share of a Hessian's diagonal that is added to it: above rounding, and far below `PIVOT`.
-_PROXIMAL = 1e-13
+# This share of a Hessian's diagonal is added to it, to keep it regular. A step is not trusted if
+# that makes up more than the second share of the curvature along it.
+_PROXIMAL, _MOST_ADDED = 1e-13, 1e-5
 
 
 class SharedRows(NamedTuple):
@@ -157,35 +158,40 @@ class Basis(NamedTuple):
         state = filled((self.directions, xp.zeros(left.shape), left, rank), len(rank), xp)
         return until_done(lambda state: state[2].any(axis=0), next_open, response, state)[:2]
 
-    def curved(self, rows: Rows, response: Any) -> "Curved":
+    def curved(self, rows: Rows, response: Any) -> Curved:
         """`conjugated` for the open directions alone. NumPy only."""
+        return Curved(*self.only_open().conjugated(rows, response))
+
+    def only_open(self) -> "Basis":
+        """As few directions as hold all the open ones. NumPy only."""
         order = self._open_first()
         directions = self.directions[order, :, np.arange(order.shape[1])].swapaxes(1, 2).copy()
-        only_open = Basis(directions, pick(self.pinned, order), pick(self.is_open, order))
-        return Curved(*only_open.conjugated(rows, response))
+        return Basis(directions, pick(self.pinned, order), pick(self.is_open, order))
 
     def _open_first(self) -> Any:
         count = max(self.is_open.sum(axis=0).max(), 1)
         return np.argsort(~self.is_open, axis=0, kind="stable")[:count]
 
-    def newton(self, rows: SharedRows, response: Any, gradient: Any) -> Any:
-        """Newton's direction among the open ones, from their Hessian. NumPy only.
+    def newton(self, rows: SharedRows, response: Any, gradient: Any) -> tuple[Any, Any]:
+        """Newton's direction among the open ones, and whether it can be trusted. NumPy only.
 
-        It takes a few calls, where `conjugated` takes many for each direction. A tiny proximal
-        term makes it follow a ray that the gradient leans on.
+        Their Hessian takes a few calls, where `conjugated` takes many for each direction. But it
+        has the square of their condition number, and cannot tell a ray from a slight curvature.
         """
         order, lanes = self._open_first().T, np.arange(gradient.shape[1])[:, None]
         directions = self.directions[order, :, lanes] * self.is_open[order, lanes, None]
         moving = np.flatnonzero(response.any(axis=1))
         rates = directions.reshape(order.size, -1) @ rows.whole[:, moving]
-        rates = rates.reshape(*order.shape, -1)
+        rates = rates.reshape(*order.shape, len(moving))
         hessian = (rates * response[moving].T.copy()[:, None]) @ rates.swapaxes(1, 2)
         diagonal = np.einsum("lii->li", hessian)
         squares = np.einsum("lij,lij->li", directions, directions)
-        diagonal += _PROXIMAL * diagonal + PIVOT**2 * squares * response.max(axis=0)[:, None]
-        diagonal[~(diagonal > 0)] = 1.0
-        weights = np.linalg.solve(hessian, directions @ gradient.T[..., None])
-        return (weights.swapaxes(1, 2) @ directions)[:, 0].T.copy()
+        added = _PROXIMAL * diagonal + PIVOT**2 * squares * response.max(axis=0)[:, None]
+        diagonal += (added := np.where(added > 0, added, 1.0))
+        slopes = directions @ gradient.T[..., None]
+        weights = np.linalg.solve(hessian, slopes)
+        trusted = (weights * (added[..., None] * weights - _MOST_ADDED * slopes)).sum(axis=(1, 2))
+        return (weights.swapaxes(1, 2) @ directions)[:, 0].T.copy(), trusted <= 0
 
 
 class KktSystem(NamedTuple):

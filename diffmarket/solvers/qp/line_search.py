@@ -70,10 +70,8 @@ def line_search(costs: Any, point: Any, rates: Any, slope: Any, tie: Any) -> Top
             reaches = walk.running & (at < np.inf)
         else:
             bend = own(response)
-            jump, starts = (
-                xp.where(bend > 0, 0.0, jump),
-                (bend > 0) * xp.where(event < count, 1.0, -1.0),
-            )
+            jump = xp.where(bend > 0, 0.0, jump)
+            starts = (bend > 0) * xp.where(event < count, 1.0, -1.0)
             added, moving = starts * bend * rate**2, walk.moving + _before(starts)
             curvature = xp.where(moving > 0, walk.curvature + _before(added), 0.0)
             fall = curvature * (at - since)
@@ -84,18 +82,15 @@ def line_search(costs: Any, point: Any, rates: Any, slope: Any, tie: Any) -> Top
         stops = reaches & (jump > 0) & (jump >= slope)
         passes = reaches & ~stops
         length = xp.where(stops, abs(own(excess)) / rate, xp.where(reaches, at, since + to_top))
-        after = length, slope - jump, curvature, moving, xp.where(stops, variable, -1), passes
+        length = xp.where(walk.running, length, walk.length)
+        stopped_by = xp.where(stops, variable, walk.stopped_by)
+        after = length, slope - jump, curvature, moving, stopped_by, passes
         if event.ndim > 1:
+            # Each lane takes the first event that it does not pass; later ones are void.
             passes = np.logical_and.accumulate(passes)
             last = passes[:-1].sum(axis=0), np.arange(len(lanes))
             after = tuple(x[last] if x.ndim > 1 else x for x in after)
-        return _Walk(
-            xp.where(walk.running, after[0], walk.length),
-            *after[1:4],
-            xp.where(walk.running, after[4], walk.stopped_by),
-            after[5],
-            put(walk.breakpoints, event, np.inf, passes),
-        )
+        return _Walk._make([*after, put(walk.breakpoints, event, np.inf, passes)])
 
     # NumPy finds the least of each lane ten times sooner if the lane is contiguous.
     breakpoints = np.asfortranarray(breakpoints) if xp is np else breakpoints

@@ -6,29 +6,20 @@ import numpy as np
 
 from diffmarket.solvers.arrays import filled
 from diffmarket.solvers.qp.certificates import is_infeasible
-from diffmarket.solvers.qp.program import (
-    ACCEPTED,
-    PIVOT,
-    Outcome,
-    Program,
-    Solution,
-)
+from diffmarket.solvers.qp.program import ACCEPTED, PIVOT, Outcome, Program, Solution
 from diffmarket.solvers.qp.solution import solve_on_rows
 from diffmarket.solvers.qp.starts import Known
 from diffmarket.solvers.qp.steps import Scales
 
 
 def solve_near_margin(
-    program: Program,
-    working: Any,
-    scales: Scales,
-    choice: Any,
-    known: Known,
+    program: Program, working: Any, scales: Scales, choice: Any, known: Known
 ) -> Solution:
     """`solve_on_rows` in NumPy, where most segments can be left out: those that rest on one bound
     in all of the `known` solutions, and are far from leaving it.
 
-    A lane for which that does not hold, or whose prices are not unique, comes back running.
+    Each lane starts from its `choice` of those solutions. One for which the others do not rest, or
+    whose prices are not unique, comes back running.
     """
     linear, quadratic, lower, upper, matrix = program[:5]
     start, wanted = known.start(choice), np.ones(len(choice), bool)
@@ -53,10 +44,8 @@ def solve_near_margin(
         **by_segment, matrix=matrix[:, kept], offset=program.offset + matrix @ resting
     )
     place = np.append(np.cumsum(moves) - 1, -1)
-    active = start.active._replace(
-        side=start.active.side[kept], marginal=place[start.active.marginal]
-    )
-    start = start._replace(active=active)
+    active = start.active._replace(side=start.active.side[kept])
+    start = start._replace(active=active._replace(marginal=place[active.marginal]))
     found = solve_on_rows(
         few, working, scales._replace(segments=scales.segments[kept]), start, wanted
     )

@@ -189,11 +189,9 @@ class _Search(ABC):
         merit = xp.maximum(0.9 * xp.minimum(merit, _USED), _held(found.active, taken, rows, _USED))
         new = xp.where(by_row > -4 * FEASIBLE, _VIOLATED + by_row / (1 + abs(by_row)), 0.0)
         settled = taken & (found.outcome <= Outcome.INFEASIBLE)
-        return _Progress(
-            *self.stored(state[:2], which, taken, (found, attempts)),
-            self.renewed(merit, new, outside),
-            library and library.extended(which, found.active, settled, rows),
-        )
+        solution, attempts = self.stored(state[:2], which, taken, (found, attempts))
+        library = library and library.extended(which, found.active, settled, rows)
+        return _Progress(solution, attempts, self.renewed(merit, new, outside), library)
 
     def renewed(self, merit: Any, new: Any, outside: Any) -> Any:
         """The rows' merits with those of the `new` ones, which were `outside` the working rows."""

@@ -126,35 +126,18 @@ class State(NamedTuple):
 def run(rows: SharedRows, problem: Perturbed, start: Start, wanted: Any) -> State:
     """Step the `wanted` lanes to an outcome. One that takes long is left running, to be started
     again from its active set, so that rounding does not build up in the basis."""
-    xp = namespace(problem)
-    (basis, excess), shared = _dual_feasible(rows, problem, start)
-    curved = None
-    if xp is np and shared is not None and problem.slope is not None:
-        free = joined(start.active.side == 0, np.zeros(len(problem.offset), bool))
-        curved = basis.curved(rows, problem.response * free)
-    (basis, excess), choice = _apart((basis, excess), shared, problem.lower, problem.upper)
-    first = *_at_prices(problem, basis, excess), basis
-    first = first if choice is None else in_lanes(first, choice)
-    if curved is not None:
-        first = *_leapt(rows, problem, in_lanes(curved, shared), *first[:3]), first[3]
-    value, excess, side, basis = filled(first, len(wanted), xp, copy=False)
+    xp, most = namespace(problem), 40 + 3 * len(problem.offset)
+    first = filled(_started(rows, problem, start), len(wanted), xp, copy=False)
     outcome = xp.where(wanted, Outcome.RUNNING, Outcome.UNPROVED).astype(np.int8)
-    state = State(
-        value,
-        excess,
-        side,
-        basis,
-        xp.zeros(basis.pinned.shape),
-        outcome,
-        xp.zeros(len(wanted), int),
-    )
+    zeros = xp.zeros(problem.offset.shape[:1] + wanted.shape)
+    state = State._make([*first, zeros, outcome, xp.zeros(len(wanted), int)])
 
     def advance(problem: Perturbed, state: State) -> State:
         moved = branch(state.steps[0] > 0, lambda: _step(rows, problem, state), lambda: state)
         return _examined(rows, problem, moved)._replace(steps=state.steps + 1)
 
     def running(state: State) -> Any:
-        live = (state.outcome == Outcome.RUNNING) & (state.steps < _most_steps(problem))
+        live = (state.outcome == Outcome.RUNNING) & (state.steps < most)
         # A step costs NumPy nearly as much for a few lanes as for hundreds, so a batch leaves its
         # stragglers to a later block, which has those of all the others.
         if xp is np and start.choice is not None and state.steps[0] > _PATIENCE:
@@ -164,8 +147,18 @@ def run(rows: SharedRows, problem: Perturbed, start: Start, wanted: Any) -> Stat
     return until_done(running, advance, problem, state)
 
 
-def _most_steps(problem: Perturbed) -> int:
-    return 40 + 3 * len(problem.offset)
+def _started(rows: SharedRows, problem: Perturbed, start: Start) -> tuple[Any, Any, Any, Basis]:
+    """The first four fields of a `State`."""
+    (basis, excess), shared = _dual_feasible(rows, problem, start)
+    curved = None
+    if namespace(problem) is np and shared is not None and problem.slope is not None:
+        free = joined(start.active.side == 0, np.zeros(len(problem.offset), bool))
+        curved = in_lanes(basis.curved(rows, problem.response * free), shared)
+    (basis, excess), choice = _apart((basis, excess), shared, problem.lower, problem.upper)
+    point = _at_prices(problem, basis, excess)
+    if choice is not None:
+        point, basis = in_lanes((point, basis), choice)
+    return *(point if curved is None else _leapt(rows, problem, curved, *point)), basis
 
 
 def _apart(tree: T, choice: Any, *data: Any) -> tuple[T, Any]:
@@ -313,25 +306,37 @@ def _climbed(rows: SharedRows, problem: Perturbed, state: State) -> tuple[Any, .
 
 def _ascent(rows: SharedRows, problem: Perturbed, state: State) -> Any:
     """Newton's direction, or the steepest ray if the gradient leans on one."""
-    xp, basis, gradient = namespace(problem), state.basis, state.gradient
+    basis, gradient, size = state.basis, state.gradient, problem.size
     # Along a single open direction the line search is all that is needed.
     several = (state.outcome == Outcome.RUNNING) & (basis.is_open.sum(axis=0) > 1)
-    if xp is np and not several.any():
+    on_host = namespace(problem) is np
+    if on_host and not several.any():
         direction = direction_of(basis.directions, basis.is_open.argmax(axis=0))
         return direction * (direction * gradient).sum(axis=0)
+    response = None if problem.slope is None else problem.response * (state.side == 0)
+    if not on_host or response is None:
+        return _by_conjugating(rows, basis, response, gradient, size, several)
+    direction, trusted = basis.newton(rows, response, gradient)
+    if len(doubtful := np.flatnonzero(several & ~trusted)):
+        basis, response, gradient, size = in_lanes((basis, response, gradient, size), doubtful)
+        exact = _by_conjugating(rows, basis.only_open(), response, gradient, size, True)
+        direction[:, doubtful] = exact
+    return direction
+
+
+def _by_conjugating(
+    rows: SharedRows, basis: Basis, response: Any, gradient: Any, size: Any, wanted: Any
+) -> Any:
+    xp = namespace(basis, gradient)
     directions, curvature = basis.directions, xp.zeros(basis.pinned.shape)
-    if problem.slope is not None:
-        response = problem.response * (state.side == 0)
-        # A lane that is slow to converge may have slopes too unequal for their Hessian's precision.
-        if xp is np and state.steps[0] < _most_steps(problem) // 2:
-            return basis.newton(rows, response, gradient)
-        directions, curvature = basis.conjugated(rows, response, several)
+    if response is not None:
+        directions, curvature = basis.conjugated(rows, response, wanted)
     weights = xp.where(basis.is_open, times(directions, gradient), 0.0)
     if xp is jnp or curvature.any():
         leaning = xp.where(curvature > 0, 0.0, abs(weights) / lengths_of(directions))
         ray, most = least(-leaning)
         newton = weights / xp.where(curvature > 0, curvature, np.inf)
-        is_ray = (-most > 0.1 * _SETTLED * problem.size) | ~newton.any(axis=0)
+        is_ray = (-most > 0.1 * _SETTLED * size) | ~newton.any(axis=0)
         weights = xp.where(is_ray, weights * (np.arange(len(weights))[:, None] == ray), newton)
     return combined(directions, weights)
 

@@ -15,17 +15,20 @@ import numpy as np
 T = TypeVar("T")
 
 # NumPy drops finished lanes once this share of them is left, unless they are only a few.
-_THINNED, _FEW = 0.7, 32
+_THINNED, _FEW = 0.5, 32
 _SHORT = 512
 
 
 def namespace(*trees: Any) -> Any:
     """`jax.numpy` if any leaf is a JAX array, else `numpy`."""
     for tree in trees:
-        if type(tree) is not np.ndarray:
-            for leaf in jax.tree_util.tree_leaves(tree):
-                if type(leaf) is not np.ndarray and isinstance(leaf, jax.Array):
-                    return jnp
+        if type(tree) is np.ndarray or tree is None:
+            continue
+        if isinstance(tree, tuple):
+            if namespace(*tree) is jnp:
+                return jnp
+        elif any(isinstance(leaf, jax.Array) for leaf in jax.tree_util.tree_leaves(tree)):
+            return jnp
     return np
 
 
@@ -38,8 +41,14 @@ def joined(*parts: Any) -> Any:
     """Arrays end to end along their first axis. Those without lanes are shared by all."""
     xp, widest = namespace(*parts), max(parts, key=np.ndim)
     parts = tuple(along(part, widest) for part in parts)
-    lanes = np.broadcast_shapes(*(part.shape[1:] for part in parts))
-    return xp.concatenate([xp.broadcast_to(part, (len(part), *lanes)) for part in parts])
+    shapes = {part.shape[1:] for part in parts}
+    lanes = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
+    if xp is jnp:
+        return jnp.concatenate([jnp.broadcast_to(part, (len(part), *lanes)) for part in parts])
+    whole, first = np.empty((sum(map(len, parts)), *lanes), np.result_type(*parts)), 0
+    for part in parts:
+        whole[first : (first := first + len(part))] = part
+    return whole
 
 
 # Control flow: Python's where the condition is known, and JAX's where it is traced.
@@ -59,6 +68,7 @@ def branch(condition: Any, chosen: Callable[[], T], otherwise: Callable[[], T]) 
 
 
 def repeat(goes_on: Callable[[T], Any], step: Callable[[T], T], state: T, traced: bool) -> T:
+    """The one loop: Python's, or JAX's if `traced`."""
     if traced:
         return jax.lax.while_loop(goes_on, step, state)
     while goes_on(state):
@@ -72,7 +82,7 @@ def until_done(running: Callable[[T], Any], step: Callable[[Any, T], T], given: 
     In NumPy finished lanes drop out, and the arrays of `state` may be overwritten.
     """
     if namespace(state) is jnp:
-        return jax.lax.while_loop(lambda s: running(s).any(), partial(step, given), state)
+        return repeat(lambda s: running(s).any(), partial(step, given), state, traced=True)
     while count := np.count_nonzero(live := running(state)):
         if len(live) > _FEW and count < _THINNED * len(live):
             which = np.flatnonzero(live)
@@ -114,10 +124,24 @@ def filled(tree: T, lanes: int, xp: Any, copy: bool = True) -> T:
     def own(x: Any) -> Any:
         if x.shape[-1] == lanes and not copy:
             return xp.asarray(x)
-        shared = xp.broadcast_to(x, (*x.shape[:-1], lanes))
-        return shared.copy() if xp is np else shared
+        if xp is np:
+            return np.asarray(x).repeat(1 if x.shape[-1] == lanes else lanes, axis=-1)
+        return jnp.broadcast_to(x, (*x.shape[:-1], lanes))
 
     return jax.tree.map(own, tree)
+
+
+def distinct(flags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first lane with each pattern of flags, and which of those each lane equals."""
+    packed = np.ascontiguousarray(np.packbits(flags, axis=0).T)
+    patterns = packed.view(f"V{packed.shape[1]}")[:, 0]
+    return np.unique(patterns, return_index=True, return_inverse=True)[1:]
+
+
+def shared_if_equal(values: Any) -> Any:
+    """In NumPy, one lane for all if they are the same."""
+    same = isinstance(values, np.ndarray) and (values == values[..., :1]).all()
+    return values[..., :1] if same else values
 
 
 # One entry in each lane.
@@ -136,8 +160,8 @@ def put(values: Any, index: Any, new: Any, wanted: Any) -> Any:
     """`values` with `new` at `index` in each `wanted` lane. NumPy writes in place."""
     if not isinstance(values, np.ndarray):
         return jnp.where((np.arange(len(values))[:, None] == index) & wanted, new, values)
-    lanes = np.flatnonzero(wanted)
-    values[index[lanes], lanes] = new[lanes] if np.ndim(new) else new
+    place = wanted.nonzero()
+    values[index[place], place[-1]] = new[place] if isinstance(new, np.ndarray) else new
     return values
 
 
@@ -147,7 +171,9 @@ def spread(values: Any, index: Any, count: int) -> Any:
     place = index, np.arange(lanes)
     if namespace(values, index) is jnp:
         return jnp.zeros((count, lanes)).at[place].add(values, mode="promise_in_bounds")
-    cells, values = np.broadcast_arrays(index * np.intp(lanes) + place[1], values)
+    cells = index * np.intp(lanes) + place[1]
+    if cells.shape != values.shape:
+        cells, values = np.broadcast_arrays(cells, values)
     return np.bincount(cells.ravel(), values.ravel(), count * lanes).reshape(count, lanes)
 
 
@@ -169,7 +195,8 @@ def least(values: Any) -> tuple[Any, Any]:
 
 def as_run(which: Any) -> Any:
     """Known positions as a slice if they are consecutive, which needs no gathering."""
-    if isinstance(which, np.ndarray) and len(which) and (np.diff(which) == 1).all():
+    spans = isinstance(which, np.ndarray) and len(which) and which[-1] - which[0] == len(which) - 1
+    if spans and (which[1:] > which[:-1]).all():
         return slice(int(which[0]), int(which[-1]) + 1)
     return which
 

@@ -31,10 +31,12 @@ from diffmarket.solvers.qp.steps import Scales, Start
 
 # How much a row deserves a slot. Each kind adds a fraction, to rank its own.
 _USED, _VIOLATED, _HELD, _BALANCE = 1.0, 2.0, 3.0, 5.0
-# In NumPy the working rows grow by at most this many a block, and the first sample is this large.
-_NEW_ROWS, _SAMPLE = 48, 64
-# The bases of a block in NumPy hold about this many numbers at most.
-_BASIS_ENTRIES = 2**22
+# In NumPy the working rows grow by at most this many a block.
+_NEW_ROWS = 48
+# The size of each sample that NumPy solves first, and the fewest lanes that repay it.
+_SAMPLES = (64, 256), (256, 3072)
+# The bases of a block in NumPy hold about this many numbers, unless that leaves too few lanes.
+_BASIS_ENTRIES, _FEWEST_LANES = 2**22, 64
 # A lane that is not done after this many blocks may need rows that do not fit beside the others'.
 _SHARED_TRIES, _MOST_TRIES = 6, 200
 # An ill-conditioned basis magnifies the widening of the bounds until the proof refuses its answer.
@@ -223,18 +225,20 @@ class _Search(ABC):
 class _OnHost(_Search):
     def run(self, state: _Progress) -> _Progress:
         # Samples of the whole batch go first, to show the way, for as long as they find much.
-        wanted, count = state.attempts.pending, _SAMPLE
+        wanted = state.attempts.pending
         lanes = np.flatnonzero(wanted)
-        while state.library and 4 * count < len(lanes) and count <= 4 * _SAMPLE:
+        for count, fewest in _SAMPLES:
+            if state.library is None or len(lanes) <= fewest:
+                break
             sample = np.zeros_like(wanted)
             sample[lanes[:: len(lanes) // count]] = True
             state = self._cleared(state, sample, count // 16)
             if state.library and state.library.count <= count // 8:
                 break
-            count *= 4
         return self._cleared(state, wanted, 0)
 
     def _cleared(self, state: _Progress, lanes: Any, spared: int) -> _Progress:
+        """With all but `spared` of the `lanes` solved anew."""
         state = state._replace(attempts=_Attempts.none(lanes))
         while np.count_nonzero(state.attempts.pending) > spared:
             state = self.next_block(state)
@@ -246,7 +250,7 @@ class _OnHost(_Search):
         if attempts.tries[which[0]] >= _SHARED_TRIES:
             which = which[:1]
         elif self.width:
-            fits = max(_BASIS_ENTRIES // (1 + int(np.count_nonzero(merit))) ** 2, _SAMPLE)
+            fits = max(_BASIS_ENTRIES // (1 + int(np.count_nonzero(merit))) ** 2, _FEWEST_LANES)
             which = np.array_split(which, -(-len(which) // min(self.width, fits)))[0]
         return which, np.ones(len(which), bool)
 

@@ -186,7 +186,7 @@ def large():
             partial(dm.sweep, market, scenarios=table, outputs=OUTPUTS)
         )
         assert result.status == "solved"
-        unsolved = np.count_nonzero(swept.status == "not-converged")
+        assert (swept.status != "not-converged").all()
         highs = gap = ""
         if not any(model.program.square):
             theirs, expected = harness.seconds(model.solve)
@@ -200,7 +200,6 @@ def large():
                 highs,
                 gap,
                 f"{seconds:.1f} s",
-                unsolved,
                 f"{peak:.1f} GB",
             ]
         )
@@ -211,7 +210,6 @@ def large():
         "HiGHS",
         "cost gap",
         "sweep of 200",
-        "not converged",
         "peak memory",
     ]
     harness.print_table(header, rows)

@@ -28,6 +28,18 @@ def best(work):
     return seconds, answer
 
 
+def quickest(baseline):
+    """HiGHS at the best of its rules for choosing a row: Dantzig's, Devex and steepest edge."""
+    runs = [baseline(rule) for rule in (0, 1, 2)]
+    return min((harness.seconds(run) for run in runs * 2), key=lambda pair: pair[0])
+
+
+def with_rule(program, rule):
+    highs = program.highs()
+    highs.setOptionValue("simplex_dual_edge_weight_strategy", rule)
+    return highs
+
+
 def micro(seconds, count):
     return f"{seconds / count * 1e6:,.1f} µs"
 
@@ -37,7 +49,7 @@ def rts():
     return tables, hours
 
 
-def year_by_highs(tables, hours):
+def year_by_highs(tables, hours, rule):
     """Each hour from the last one's basis, changing only the bounds that move.
 
     It is given the smaller problem, without relief, which this year never needs.
@@ -53,7 +65,7 @@ def year_by_highs(tables, hours):
     case["gen"][:, [8, 9]] = units[["max", "min"]]
     case["gencost"][:, [0, 3]], case["gencost"][:, 4] = 2, units["cost_linear"]
     model = DcOpf(case)
-    highs, rows = model.program.highs(), model.balance.astype(np.int32)
+    highs, rows = with_rule(model.program, rule), model.balance.astype(np.int32)
     moves = units[[f"generators.max.{name}" in hours for name in units["name"]]]
     columns = model.output[moves.index].astype(np.int32)
     least, most = (
@@ -84,7 +96,7 @@ def year():
     tables, hours = rts()
     market = dm.Nodal(**tables, **RELIEF)
     ours, swept = best(partial(dm.sweep, market, scenarios=hours, outputs=OUTPUTS))
-    theirs, (costs, prices) = best(year_by_highs(tables, hours))
+    theirs, (costs, prices) = quickest(partial(year_by_highs, tables, hours))
     assert (swept.status == "solved").all()
     np.testing.assert_allclose(swept.production_cost, costs, 1e-8)
     unique = ~swept.kink.values
@@ -94,7 +106,7 @@ def year():
     harness.print_table(header, [[*row, f"{costs.mean():,.2f}", unique.sum()]])
 
 
-def outages_by_highs(case, loads):
+def outages_by_highs(case, loads, rule):
     """One model with a column for each flow, so that an outage changes only bounds: its flow is 0
     and its angle equation is freed. Every hour starts from the last basis."""
     bus, gen, branch = case["bus"], case["gen"], case["branch"]
@@ -113,7 +125,7 @@ def outages_by_highs(case, loads):
     for side, sign in (start, -1.0), (end, 1.0):
         program.add(balance[side], flow, sign)
         program.add(law, angle[side], sign / reactance)
-    highs, rows = program.highs(), balance.astype(np.int32)
+    highs, rows = with_rule(program, rule), balance.astype(np.int32)
 
     def clear():
         costs = np.full((len(branch), len(loads)), np.nan)
@@ -139,7 +151,7 @@ def outages():
     hours, each_out = nodal.scenarios(case, 100), 1 - np.eye(len(case["branch"]))
     work = partial(dm.sweep, dm.Nodal(case), {"lines.status": each_out}, outputs=OUTPUTS)
     ours, swept = best(partial(work, scenarios=hours))
-    theirs, (costs, prices) = harness.seconds(outages_by_highs(case, nodal.by_bus(case, hours)))
+    theirs, (costs, prices) = quickest(partial(outages_by_highs, case, nodal.by_bus(case, hours)))
     assert set(swept.status.values.flat) <= {"solved", "infeasible"}
     np.testing.assert_allclose(swept.production_cost, costs, 1e-8)
     unique = np.isfinite(swept.price.values) & ~swept.kink.values[..., None]

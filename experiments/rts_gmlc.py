@@ -124,7 +124,9 @@ def main(out, small, data):
     left.axhline(0, color="black", linewidth=0.5)
     left.set(xlabel=f"hour of {DAY}", ylabel="MW")
     left.legend()
-    right.bar_label(right.barh(gains.columns, (gains.sum() / 1000).round(3) + 0), fmt="%.1f", padding=3)
+    right.bar_label(
+        right.barh(gains.columns, (gains.sum() / 1000).round(3) + 0), fmt="%.1f", padding=3
+    )
     right.axvline(0, color="black", linewidth=0.5)
     right.margins(x=0.2)
     right.invert_yaxis()

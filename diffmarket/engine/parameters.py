@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping
 from functools import partial
+from itertools import groupby
 from typing import Any, NamedTuple, TypeVar
 from unicodedata import normalize
 
@@ -174,26 +175,30 @@ def leaves_with(
     Each value has the slot's shape or is one number for all of it, and then the axes `lanes`.
     """
     leaves = jax.tree.leaves(market)
-    moved: dict[int, Any] = {}
+    by_leaf: dict[int, list[tuple[tuple[int, ...], Any]]] = {}
     for (_, position, entry, _), value in values:
-        leaf: Any = moved.get(position, leaves[position])
-        traced = isinstance(leaf, jax.core.Tracer) or isinstance(value, jax.core.Tracer)
-        if position not in moved:
-            xp, shape = jnp if traced else np, np.shape(leaf)
-            leaf = xp.broadcast_to(
-                xp.asarray(leaf).reshape(shape + (1,) * len(lanes)), shape + lanes
-            )
-            leaf = leaf if traced else leaf.copy()
-        if traced:
-            leaf = (
-                jnp.asarray(leaf).at[entry].set(value)
-                if entry
-                else jnp.broadcast_to(value, leaf.shape)
-            )
-        else:
+        by_leaf.setdefault(position, []).append((entry, value))
+    return {i: _changed(leaves[i], changes, lanes) for i, changes in by_leaf.items()}
+
+
+def _changed(leaf: Any, changes: list[tuple[tuple[int, ...], Any]], lanes: tuple[int, ...]) -> Any:
+    traced = any(isinstance(x, jax.core.Tracer) for x in (leaf, *(x for _, x in changes)))
+    xp, shape = jnp if traced else np, np.shape(leaf)
+    leaf = xp.broadcast_to(xp.asarray(leaf).reshape(shape + (1,) * len(lanes)), shape + lanes)
+    if not traced:
+        leaf = leaf.copy()
+        for entry, value in changes:
             leaf[entry] = value
-        moved[position] = leaf
-    return moved
+        return leaf
+    # Entries of one depth are set together: XLA can take minutes over a long chain of updates.
+    for depth, group in groupby(changes, lambda change: len(change[0])):
+        latest = {entry: jnp.broadcast_to(x, leaf.shape[depth:]) for entry, x in group}
+        if depth and len(latest) > 1:
+            leaf = leaf.at[tuple(np.array(list(latest)).T)].set(jnp.stack(list(latest.values())))
+        else:
+            ((entry, value),) = latest.items()
+            leaf = leaf.at[entry].set(value) if depth else value
+    return leaf
 
 
 def with_leaves(market: M, leaves: Mapping[int, Any]) -> M:

@@ -115,8 +115,7 @@ def _settle(market: Market, candidate: Candidate, settlement: Settlement | None 
         kink=answered & reduce(jnp.logical_or, settlement.kink_in.values(), settlement.kink),
         jump=answered & jnp.asarray(settlement.jump),
         _not_unique=marks(settlement.not_unique),
-        _notes=Group({k: jnp.asarray(x) for k, x in market.remarks().items()})
-        | marks(settlement.notes),
+        _notes=marks(settlement.notes) | {k: jnp.asarray(x) for k, x in market.remarks().items()},
         _reason=jnp.asarray(candidate.reason),
         _detail=tuple(map(jnp.asarray, candidate.detail)),
     )

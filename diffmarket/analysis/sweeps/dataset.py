@@ -2,7 +2,8 @@
 
 import json
 from collections.abc import Mapping
-from importlib.metadata import version
+from functools import cache
+from importlib import metadata
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ from diffmarket.engine import domain
 from diffmarket.engine.sentences import sentences
 from diffmarket.io.results import FORMAT_VERSION
 
+# Reading it from disk would take a twentieth of a small sweep.
+version = cache(metadata.version)
 _KINK = "an output is not unique here, or has one-sided derivatives"
 
 

@@ -11,7 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from diffmarket.grid.layout import Layout
-from diffmarket.solvers.arrays import branch, filled, namespace, pick, repeat, spread
+from diffmarket.solvers.arrays import (
+    branch,
+    distinct,
+    filled,
+    in_lanes,
+    namespace,
+    pick,
+    repeat,
+    spread,
+)
 
 
 class Islands(NamedTuple):
@@ -34,7 +43,7 @@ class Islands(NamedTuple):
         def split() -> tuple[Any, Any]:
             if xp is jnp:
                 return _split(layout, on, out)
-            first, kind = kinds_of(on)
+            first, kind = distinct(on)
             bridges, reference = _split(layout, on[:, first], out[:, first])
             return bridges[:, kind], reference[:, kind]
 
@@ -50,12 +59,13 @@ class Islands(NamedTuple):
             return namespace(by_bus, self.reference).asarray(by_bus)[self.reference[:, 0]]
         return pick(by_bus, self.reference)
 
-
-def kinds_of(on: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A lane for each distinct set of lines in service, and which of them each lane has."""
-    keys = np.ascontiguousarray(np.packbits(on, axis=0).T)
-    keys = keys.view(f"V{keys.shape[1]}").ravel()
-    return np.unique(keys, return_index=True, return_inverse=True)[1:]
+    def reached(self, by_bus: Any) -> Any:
+        """The buses in whose island these numbers, none negative, are not all 0."""
+        if namespace(self, by_bus) is np and by_bus.shape[1] == 1 < self.reference.shape[1]:
+            first, kind = distinct(self.on)
+            few = in_lanes(self, first)
+            return (few.at_reference(few.total(by_bus)) > 0)[:, kind]
+        return self.at_reference(self.total(by_bus)) > 0
 
 
 def _split(layout: Layout, on: Any, out: Any) -> tuple[Any, Any]:

@@ -129,7 +129,10 @@ class Network(eqx.Module):
 
     def shifted(self, injection: Any) -> Any:
         """`power_flow` with the grid's own phase shifters."""
-        shift = self.layout.shift
+        shift, (buses, lanes) = self.layout.shift, injection.shape
+        if lanes > 4 * buses and namespace(self.entries, injection) is np:
+            # With so many lanes, a product with the dense PTDF beats the sparse solve.
+            return self.power_flow(np.eye(buses)) @ injection + self.shifted(np.zeros((buses, 1)))
         return self.power_flow(injection, shift[:, None] if shift.any() else None)
 
     def switch_factors(self) -> Any:

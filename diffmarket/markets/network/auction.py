@@ -75,15 +75,11 @@ class Auction(NamedTuple):
     def priced(self) -> Any:
         """The buses with a price: their island has a unit running, or load that may go unserved."""
         topology, islands = self.grid.layout.topology, self.islands
-
-        def in_island(by_bus: Any) -> Any:
-            return islands.at_reference(islands.total(by_bus)) > 0
-
         running = 1.0 * dispatching.in_service(self.grid)
-        priced = in_island(apply(topology.at_bus + topology.at_end, running))
+        priced = islands.reached(apply(topology.at_bus + topology.at_end, running))
         if not self.reliefs or (namespace(priced) is np and priced.all()):
             return priced
-        return priced | in_island(abs(self.demand) * self.grid.layout.bus_on[:, None])
+        return priced | islands.reached(abs(self.demand) * self.grid.layout.bus_on[:, None])
 
 
 class Segments:

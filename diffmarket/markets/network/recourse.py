@@ -13,11 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from diffmarket.grid import Network
-from diffmarket.grid.islands import kinds_of
 from diffmarket.markets.network.auction import Auction, Matrix
 from diffmarket.markets.network.settlement import Prices
 from diffmarket.solvers import qp
-from diffmarket.solvers.arrays import either, in_lanes, joined, namespace, repeat, with_lanes
+from diffmarket.solvers.arrays import (
+    distinct,
+    either,
+    in_lanes,
+    joined,
+    namespace,
+    repeat,
+    with_lanes,
+)
 from diffmarket.solvers.xla import device
 
 # The lanes in a block: for NumPy, which also takes few networks at a time, and for XLA on a CPU.
@@ -146,7 +153,7 @@ def _on_host(
 def _host_blocks(auction: Auction, wanted: np.ndarray) -> list[np.ndarray]:
     """Lanes with the same outages go together, since each outage takes a row of its block."""
     which, on = np.flatnonzero(wanted), auction.islands.on
-    kind = kinds_of(on[:, which])[1] if on.shape[1] > 1 else np.zeros(len(which), int)
+    kind = distinct(on[:, which])[1] if on.shape[1] > 1 else np.zeros(len(which), int)
     order = np.argsort(kind, kind="stable")
     groups = np.split(which[order], np.flatnonzero(np.diff(kind[order] // _HOST_NETWORKS)) + 1)
     return [

@@ -164,3 +164,28 @@ def test_a_year_of_loads_and_costs_compiles_nothing(compilations):
 def test_an_unknown_bus_is_an_error():
     with pytest.raises(dm.InputError, match="999"):
         dm.sweep(dm.Nodal(grid(False)), scenarios={999: [1.0]})
+
+
+def test_hours_cleared_by_the_merit_order_equal_each_alone():
+    """Offers tie, capacities vary and reach 0, and the line binds in only some hours."""
+    rng = np.random.default_rng(0)
+    market = dm.Nodal(
+        buses={"id": [1, 2], "load": [20, 100]},
+        lines={"from": [1], "to": [2], "reactance": [0.1], "limit": [110]},
+        generators={
+            "bus": [1, 2, 1, 2, 2],
+            "cost_linear": [0, 0, 9, 9, 30],
+            "min": [0, 0, 5, 0, 0],
+        },
+    ).replace({"generators.max": [50, 50, 60, 60, np.inf]})
+    table = {
+        "2": rng.uniform(10, 260, 60).round(-1),
+        "generators.max.1": rng.choice([0, 50, 95], 60),
+    }
+    swept = dm.sweep(market, scenarios=table, outputs=["price", "dispatch", "flow"])
+    assert 0 < (abs(swept.flow) > 109.99).sum() < 30
+    for i in range(60):
+        alone = dm.solve(market.replace({name: column[i] for name, column in table.items()}))
+        for name in "price", "dispatch", "flow":
+            np.testing.assert_allclose(swept[name][i], alone.outputs[name], atol=1e-9)
+        assert swept.kink[i] == bool({"price", "dispatch", "flow"} & set(alone.not_unique))

@@ -4,6 +4,7 @@ One dual active-set method serves a single program and a batch, in NumPy and in 
 but the matrix has the programs in lanes, on its last axis. From the top down:
 
 - `batch`: many programs, with `starts` taken from the active sets of those already solved;
+- `merit_order`: a first pass for those in which only the balance holds;
 - `search`: which rows to work on, with `screening` to rule the others out;
 - `margin`: which segments to work on;
 - `steps` and `line_search`: the method on those rows and segments;

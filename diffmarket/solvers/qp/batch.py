@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from diffmarket.solvers.arrays import either, namespace, repeat
+from diffmarket.solvers.qp.merit_order import by_merit_order, has_merit_order
 from diffmarket.solvers.qp.program import ActiveSet, Outcome, Program, Solution
 from diffmarket.solvers.qp.screening import Inputs, extremes
 from diffmarket.solvers.qp.search import merged, search, solve
@@ -61,7 +62,18 @@ def solve_batch(
         shared, width = most, int(np.clip(_HOST_ENTRIES // variables, 64, 4096))
     else:
         width = device.block_width(int(np.clip(2 ** (_ENTRIES // variables).bit_length(), 64, 256)))
-    solution = search(program, balances, shared, start.first(shared), wanted, inputs, likely, width)
+
+    def searched(program: Program, inputs: Inputs, wanted: Any) -> Solution:
+        return search(program, balances, shared, start.first(shared), wanted, inputs, likely, width)
+
+    # If the mean holds no row but its balance, many lanes will hold none either.
+    if xp is np and start.row_side.size == 1 and has_merit_order(program, balances):
+        solution = by_merit_order(program, inputs, wanted)
+        if len(rest := np.flatnonzero(wanted & (solution.outcome != Outcome.OPTIMAL))):
+            found = searched(program.in_lanes(rest), inputs.in_lanes(rest), wanted[rest])
+            solution = merged(solution, rest, found)
+    else:
+        solution = searched(program, inputs, wanted)
 
     def alone(state: tuple[Any, Solution]) -> tuple[Any, Solution]:
         left, solution = state

@@ -32,6 +32,13 @@ def warm(work, repeats=3):
     return best, max(first - best, 0.0), answer
 
 
+def in_turn(works, rounds=5):
+    """The best time and the answer of each, over rounds in which all take a turn. A machine whose
+    speed drifts then treats them alike."""
+    runs = [[seconds(work) for work in works] for _ in range(rounds)]
+    return [min(own, key=lambda run: run[0]) for own in zip(*runs, strict=True)]
+
+
 def peak_gigabytes():
     """The most memory this process has held."""
     unit = 1 if platform.system() == "Darwin" else 1024

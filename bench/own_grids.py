@@ -23,15 +23,11 @@ OUTPUTS = ["production_cost", "price"]
 RELIEF = {"shortage_price": 5000.0, "surplus_price": 30.0}
 
 
-def best(work):
-    seconds, _, answer = harness.warm(work)
-    return seconds, answer
-
-
-def quickest(baseline):
-    """HiGHS at the best of its rules for choosing a row: Dantzig's, Devex and steepest edge."""
-    runs = [baseline(rule) for rule in (0, 1, 2)]
-    return min((harness.seconds(run) for run in runs * 2), key=lambda pair: pair[0])
+def beside(ours, baseline, rounds):
+    """Both times and answers. HiGHS gets the best of its rules for choosing a row: Dantzig's,
+    Devex and steepest edge."""
+    own, *theirs = harness.in_turn([ours, *map(baseline, (0, 1, 2))], rounds)
+    return own, min(theirs, key=lambda run: run[0])
 
 
 def with_rule(program, rule):
@@ -95,8 +91,10 @@ def year_by_highs(tables, hours, rule):
 def year():
     tables, hours = rts()
     market = dm.Nodal(**tables, **RELIEF)
-    ours, swept = best(partial(dm.sweep, market, scenarios=hours, outputs=OUTPUTS))
-    theirs, (costs, prices) = quickest(partial(year_by_highs, tables, hours))
+    work = partial(dm.sweep, market, scenarios=hours, outputs=OUTPUTS)
+    (ours, swept), (theirs, (costs, prices)) = beside(
+        work, partial(year_by_highs, tables, hours), 8
+    )
     assert (swept.status == "solved").all()
     np.testing.assert_allclose(swept.production_cost, costs, 1e-8)
     unique = ~swept.kink.values
@@ -150,8 +148,8 @@ def outages():
     case = nodal.read("118_ieee")
     hours, each_out = nodal.scenarios(case, 100), 1 - np.eye(len(case["branch"]))
     work = partial(dm.sweep, dm.Nodal(case), {"lines.status": each_out}, outputs=OUTPUTS)
-    ours, swept = best(partial(work, scenarios=hours))
-    theirs, (costs, prices) = quickest(partial(outages_by_highs, case, nodal.by_bus(case, hours)))
+    baseline = partial(outages_by_highs, case, nodal.by_bus(case, hours))
+    (ours, swept), (theirs, (costs, prices)) = beside(partial(work, scenarios=hours), baseline, 4)
     assert set(swept.status.values.flat) <= {"solved", "infeasible"}
     np.testing.assert_allclose(swept.production_cost, costs, 1e-8)
     unique = np.isfinite(swept.price.values) & ~swept.kink.values[..., None]
@@ -168,10 +166,9 @@ def relief():
         case = nodal.read(name)
         studies[f"{name}, 10,000 loads"] = {"grid": case}, nodal.scenarios(case, 10_000)
     for name, (keys, table) in studies.items():
-        (without, plain), (given, swept) = (
-            best(partial(dm.sweep, dm.Nodal(**keys, **prices), scenarios=table, outputs=OUTPUTS))
-            for prices in ({}, RELIEF)
-        )
+        markets = dm.Nodal(**keys), dm.Nodal(**keys, **RELIEF)
+        works = [partial(dm.sweep, x, scenarios=table, outputs=OUTPUTS) for x in markets]
+        (without, plain), (given, swept) = harness.in_turn(works, 10)
         np.testing.assert_allclose(swept.production_cost, plain.production_cost, 1e-9)
         times = (micro(x, len(table)) for x in (without, given))
         rows.append([name, *times, f"{given / without:.2f}"])
@@ -184,9 +181,10 @@ def decade():
     loads = hours.columns.intersection(tables["buses"]["id"])
     years = [hours.assign(**hours[loads] * scale) for scale in np.linspace(0.98, 1.02, 10)]
     work = partial(dm.sweep, dm.Nodal(**tables, **RELIEF))
-    one, _ = best(partial(work, scenarios=hours))
-    ten, swept = best(partial(work, scenarios=pd.concat(years, ignore_index=True)))
-    assert (swept.status == "solved").all()
+    works = [partial(work, scenarios=x) for x in (hours, pd.concat(years, ignore_index=True))]
+    # Only the statuses are kept, so that the peak is that of one sweep.
+    (one, _), (ten, status) = harness.in_turn([lambda x=x: x().status.values for x in works], 3)
+    assert (status == "solved").all()
     row = f"{one:.2f} s", f"{ten:.2f} s", f"{ten / one:.1f}", f"{harness.peak_gigabytes():.1f} GB"
     harness.print_table(["one year", "ten years", "ratio", "peak memory"], [row])
 

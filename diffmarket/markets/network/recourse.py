@@ -120,11 +120,24 @@ def _resumed(
 def _solved(
     auction: Auction, network: Network, factors: Any, slots: int, outcome: Any, start: qp.ActiveSet
 ) -> qp.Solution:
-    nothing = qp.ActiveSet.empty(len(start.side), len(start.rows))
-    start = either(outcome <= qp.Outcome.UNBOUNDED, start, nothing)
-    start = opened(start, auction, network) if network.switched else start
-    program, wanted = auction.program(network, factors), np.ones(len(outcome), bool)
-    return qp.solve(program, network.layout.balances, slots, start, wanted)
+    """From `start` if its `outcome` was proved. A lane that this does not settle starts afresh:
+    prices far beyond a relief's send its segments so far off that rounding can spoil the answer."""
+    xp, nothing = namespace(start), qp.ActiveSet.empty(len(start.side), len(start.rows))
+    program, balances = auction.program(network, factors), network.layout.balances
+
+    def attempt(state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+        count, left, found = state
+        first = either((count == 0) & (outcome <= qp.Outcome.UNBOUNDED), start, nothing)
+        first = opened(first, auction, network) if network.switched else first
+        new = qp.solve(program, balances, slots, first, left)
+        if xp is jnp or count:
+            width = max(len(x.dual_freedom) for x in (new, found))
+            new = either(left, new.widened(width), found.widened(width))
+        return count + 1, left & (new.outcome > qp.Outcome.UNBOUNDED), new
+
+    blank = qp.Solution.at(start, len(outcome), xp) if xp is jnp else None
+    state = 0, xp.ones(len(outcome), bool), blank
+    return repeat(lambda state: (state[0] < 2) & state[1].any(), attempt, state, xp is jnp)[2]
 
 
 def _on_host(

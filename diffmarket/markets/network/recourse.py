@@ -135,7 +135,7 @@ def _solved(
             new = either(left, new.widened(width), found.widened(width))
         return count + 1, left & (new.outcome > qp.Outcome.UNBOUNDED), new
 
-    blank = qp.Solution.at(start, len(outcome), xp) if xp is jnp else None
+    blank: Any = qp.Solution.at(start, len(outcome), xp) if xp is jnp else None
     state = 0, xp.ones(len(outcome), bool), blank
     return repeat(lambda state: (state[0] < 2) & state[1].any(), attempt, state, xp is jnp)[2]
 

@@ -36,7 +36,7 @@ def has_merit_order(program: Program, balances: int) -> bool:
 def by_merit_order(program: Program, inputs: Inputs, wanted: np.ndarray) -> Solution:
     """Each `wanted` lane's solution, or else `RUNNING`."""
     count, one = len(program.linear), np.ones(1)
-    first = program.in_lanes(wanted.argmax()[None]).with_rows(slice(1))
+    first = program.in_lanes(np.array([wanted.argmax()])).with_rows(slice(1))
     ranked = Perturbed.of(first, Scales(one, 0 * one, generic(count), generic(1)))
     order = np.argsort(ranked.linear[:count, 0])
     found = Solution.at(ActiveSet.empty(count, 1), len(wanted), np)

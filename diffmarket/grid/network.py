@@ -21,9 +21,11 @@ from diffmarket.solvers.arrays import along, namespace
 _COLUMNS_AT_ONCE = 64
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class _HostFactors:
     solve: Callable[[np.ndarray], np.ndarray]
+    #: The PTDF and the phase shifters' flows, once they have been needed.
+    dense: tuple[np.ndarray, np.ndarray] | None = None
 
 
 class Network(eqx.Module):
@@ -130,10 +132,19 @@ class Network(eqx.Module):
     def shifted(self, injection: Any) -> Any:
         """`power_flow` with the grid's own phase shifters."""
         shift, (buses, lanes) = self.layout.shift, injection.shape
-        if lanes > 4 * buses and namespace(self.entries, injection) is np:
+        if lanes > 4 * buses and isinstance(host := self.factors, _HostFactors):
             # With so many lanes, a product with the dense PTDF beats the sparse solve.
-            return self.power_flow(np.eye(buses)) @ injection + self.shifted(np.zeros((buses, 1)))
+            if host.dense is None:
+                host.dense = self.power_flow(np.eye(buses)), self.shifted(np.zeros((buses, 1)))
+            return host.dense[0] @ injection + host.dense[1]
         return self.power_flow(injection, shift[:, None] if shift.any() else None)
+
+    @property
+    def switch_pairs(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """Each switch's row and segment in the program."""
+        first = len(self.layout.segment_unit)
+        rows = tuple(self.layout.first_line + line for line in self.switched)
+        return rows, tuple(range(first, first + len(rows)))
 
     def switch_factors(self) -> Any:
         """Rows × switches: the effect of the shift that takes about a MW off each switched line."""

@@ -133,9 +133,12 @@ def filled(tree: T, lanes: int, xp: Any, copy: bool = True) -> T:
 
 def distinct(flags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The first lane with each pattern of flags, and which of those each lane equals."""
-    packed = np.ascontiguousarray(np.packbits(flags, axis=0).T)
+    # Neighbours are often equal, and comparing them is far quicker than packing.
+    starts = np.append(True, (flags[:, 1:] != flags[:, :-1]).any(axis=0))
+    packed = np.ascontiguousarray(np.packbits(flags[:, starts], axis=0).T)
     patterns = packed.view(f"V{packed.shape[1]}")[:, 0]
-    return np.unique(patterns, return_index=True, return_inverse=True)[1:]
+    _, first, kind = np.unique(patterns, return_index=True, return_inverse=True)
+    return np.flatnonzero(starts)[first], kind[starts.cumsum() - 1]
 
 
 def shared_if_equal(values: Any) -> Any:

@@ -51,7 +51,7 @@ def test_random_outages_and_relief_agree_with_highs():
 
 @pytest.mark.slow
 def test_random_outages_under_vmap_agree_with_highs():
-    counts = outages.audit([3], [3])
+    counts = outages.audit([5], [5])
     assert not [told for _, told in counts if "WRONG" in told or "not-converged" in told]
     assert counts["vmap", "solved"] >= 20
 

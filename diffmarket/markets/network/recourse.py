@@ -25,6 +25,7 @@ from diffmarket.solvers.arrays import (
     repeat,
     with_lanes,
 )
+from diffmarket.solvers.qp.pairs import Pairs, with_pairs
 from diffmarket.solvers.xla import device
 
 # The lanes in a block: for NumPy, which also takes few networks at a time, and for XLA on a CPU.
@@ -53,32 +54,6 @@ def with_relief(auction: Auction, found: qp.Solution) -> qp.Solution:
     """A solution without relief, as one that sheds and spills nothing."""
     sides = [side for side, price in zip((-1, 1), auction[-2:], strict=True) if price is not None]
     return _with_segments(found, np.repeat(sides, len(auction.load)))
-
-
-def opened(active: qp.ActiveSet, auction: Auction, network: Network) -> qp.ActiveSet:
-    """A start in which each open switch sets its line's flow to zero. Left to rest on a bound
-    that is infinitely far, it would first overload every other line."""
-    xp, layout, is_open = namespace(active, auction), network.layout, auction.open_switches(network)
-    rows = layout.first_line + np.array(network.switched, np.int32)[:, None]
-    segments = len(layout.segment_unit) + np.arange(len(rows), dtype=np.int32)[:, None]
-    if xp is np:
-        used = is_open.any(axis=1)
-        rows, segments, is_open = rows[used], segments[used], is_open[used]
-
-    def among(own: Any, new: Any) -> Any:
-        return ((own[:, None] == new) & is_open).any(axis=1)
-
-    more = qp.ActiveSet(
-        active.side,
-        joined(
-            xp.where(among(active.marginal, segments), -1, active.marginal),
-            xp.where(is_open, segments, -1),
-        ),
-        joined(active.rows, rows),
-        joined(xp.where(among(active.rows, rows), 0, active.row_side), is_open.astype(np.int8)),
-        joined(active.dual, np.zeros(len(rows))),
-    ).packed()
-    return more if xp is np else more.first(len(active.rows))
 
 
 def _needs_no_relief(auction: Auction, network: Network, found: qp.Solution) -> Any:
@@ -111,25 +86,24 @@ def _resumed(
         done, found = state
         which = positions[jnp.minimum(done + np.arange(lanes), count - 1)]
         own, (outcome, start) = in_lanes((auction, found[:2]), which)
-        new = _solved(own, network, factors, slots, outcome, start)
+        program, balances = own.program(network, factors), network.layout.balances
+        new = _solved(program, balances, slots, outcome, start, network.switch_pairs)
         return done + lanes, with_lanes(found, which, new)
 
     return repeat(lambda state: state[0] < count, step, (0, found.widened(slots)), True)[1]
 
 
 def _solved(
-    auction: Auction, network: Network, factors: Any, slots: int, outcome: Any, start: qp.ActiveSet
+    program: qp.Program, balances: int, slots: int, outcome: Any, start: qp.ActiveSet, pairs: Pairs
 ) -> qp.Solution:
     """From `start` if its `outcome` was proved. A lane that this does not settle starts afresh:
     prices far beyond a relief's send its segments so far off that rounding can spoil the answer."""
     xp, nothing = namespace(start), qp.ActiveSet.empty(len(start.side), len(start.rows))
-    program, balances = auction.program(network, factors), network.layout.balances
 
     def attempt(state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
         count, left, found = state
         first = either((count == 0) & (outcome <= qp.Outcome.UNBOUNDED), start, nothing)
-        first = opened(first, auction, network) if network.switched else first
-        new = qp.solve(program, balances, slots, first, left)
+        new = qp.solve(program, balances, slots, with_pairs(first, program, pairs), left)
         if xp is jnp or count:
             width = max(len(x.dual_freedom) for x in (new, found))
             new = either(left, new.widened(width), found.widened(width))
@@ -143,23 +117,36 @@ def _solved(
 def _on_host(
     auction: Auction, found: qp.Solution, network: Network, factors: Any, slots: int
 ) -> qp.Solution:
-    """A block, without the switches that all its lanes leave closed."""
-    used, units = auction.open_switches(network).any(axis=1), len(network.layout.segment_unit)
-    chosen = np.concatenate([np.ones(units), used, np.ones(len(found.x) - units - len(used))]) > 0
-    kept, place = np.flatnonzero(chosen), np.append(np.where(chosen, chosen.cumsum() - 1, -1), -1)
-    few = dataclasses.replace(network, switched=tuple(compress(network.switched, used)))
+    """A block, without the switches and units that are 0 in all its lanes."""
+    layout, used = network.layout, auction.open_switches(network).any(axis=1)
+    units, few = len(layout.segment_unit), tuple(compress(network.switched, used))
+    network = dataclasses.replace(network, switched=few)
+    program = auction.program(network, None)
+    idle = np.zeros(len(program.linear), bool)
+    idle[1:units] = ~(program.lower[1:units].any(axis=1) | program.upper[1:units].any(axis=1))
+    present = np.concatenate([np.ones(units), used, np.ones(len(found.x) - units - len(used))])
+    kept, off = np.flatnonzero(present)[~idle], np.flatnonzero(idle)
+    place = np.full(len(present) + 1, -1, np.int32)
+    place[kept] = np.arange(len(kept))
+
+    smaller = qp.Program._make([*(x[~idle] for x in program[:4]), factors[:, kept], *program[5:]])
     start = found.active._replace(
-        side=found.active.side[kept], marginal=place.astype(np.int32)[found.active.marginal]
+        side=found.active.side[kept], marginal=place[found.active.marginal]
     )
-    new = _solved(auction, few, factors[:, kept], slots, found.outcome, start)
+    rows, segments = network.switch_pairs
+    pairs = rows, tuple(segment - len(off) for segment in segments)
+    new = _solved(smaller, layout.balances, slots, found.outcome, start, pairs)
 
     def whole(own: np.ndarray, rest: int) -> np.ndarray:
-        values = np.full((len(chosen), own.shape[1]), rest, own.dtype)
+        values = np.full((len(present), own.shape[1]), rest, own.dtype)
         values[kept] = own
         return values
 
+    # A unit without range is on the side that its price says, which decides derivatives.
+    side, dual = whole(new.active.side, -1), new.active.by_row(new.active.dual, len(factors))
+    side[off] = np.where(factors.T[off] @ dual > program.linear[off], 1, -1)
     marginal = np.append(kept, -1).astype(np.int32)[new.active.marginal]
-    active = new.active._replace(side=whole(new.active.side, -1), marginal=marginal)
+    active = new.active._replace(side=side, marginal=marginal)
     return new._replace(active=active, x=whole(new.x, 0), x_freedom=whole(new.x_freedom, 0))
 
 

@@ -13,9 +13,9 @@ from jaxtyping import Array, Bool, Float
 
 from diffmarket.grid import Network, dispatching
 from diffmarket.markets.network.auction import Auction, Matrix
-from diffmarket.markets.network.recourse import opened
 from diffmarket.solvers import qp
 from diffmarket.solvers.arrays import filled, joined
+from diffmarket.solvers.qp.pairs import with_pairs
 from diffmarket.solvers.qp.program import on_side
 
 
@@ -96,7 +96,7 @@ class Auctions(eqx.Module):
             varying=varying,
             shedding=auction.shortage_price is not None,
             pooled=layout.first_line == 1 and not len(layout.link_end) and not varying,
-            start=opened(start, auction, network) if network.switched else start,
+            start=with_pairs(start, offers, network.switch_pairs),
         )
 
     @property

@@ -6,6 +6,7 @@ but the matrix has the programs in lanes, on its last axis. From the top down:
 - `batch`: many programs, with `starts` taken from the active sets of those already solved;
 - `merit_order`: a first pass for those in which only the balance holds;
 - `search`: which rows to work on, with `screening` to rule the others out;
+- `pairs`: starts for segments without bounds;
 - `margin`: which segments to work on;
 - `steps` and `line_search`: the method on those rows and segments;
 - `solution`: its answer, checked by `certificates` and marked by `uniqueness`;

@@ -25,15 +25,18 @@ ALONE, IN_A_BATCH = 8, 300
 OUTPUTS = "production_cost", "price", "dispatch", "flow"
 
 
-def one_at_a_time(market, loads):
+def on_the_host(market):
     """The steps of `solve`, without its last, which compiles for each grid."""
-    for load in loads[:ALONE]:
-        single = on_host(market.replace({"buses.load": load}))
-        with np.errstate(all="ignore"):
-            point, code, _, _ = single.find()
-            settlement = single.settle(point)
-            outputs, free = dict(settlement.outputs), dict(settlement.not_unique)
-        yield names_of(code).replace("unverified", "solved"), outputs, free
+    market = on_host(market)
+    with np.errstate(all="ignore"):
+        point, code, _, _ = market.find()
+        settlement = market.settle(point)
+        outputs, free = dict(settlement.outputs), dict(settlement.not_unique)
+    return names_of(code).replace("unverified", "solved"), outputs, free
+
+
+def one_at_a_time(market, loads):
+    return [on_the_host(market.replace({"buses.load": load})) for load in loads[:ALONE]]
 
 
 def as_a_sweep(market, loads):
@@ -105,12 +108,16 @@ def audit(seeds, in_jax=()):
     return counts
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("grids", type=int, nargs="?", default=250)
-    parser.add_argument("in_jax", type=int, nargs="?", default=25)
+def main(audit, about, grids, in_jax):
+    parser = argparse.ArgumentParser(description=about)
+    parser.add_argument("grids", type=int, nargs="?", default=grids)
+    parser.add_argument("in_jax", type=int, nargs="?", default=in_jax)
     options = parser.parse_args()
     found = audit(range(options.grids), range(options.in_jax))
     for (way, told), count in sorted(found.items()):
         print(f"{way}: {told}: {count}")
     sys.exit(any("WRONG" in told or told == "another price" for _, told in found))
+
+
+if __name__ == "__main__":
+    main(audit, __doc__, 250, 25)

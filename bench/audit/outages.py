@@ -6,8 +6,6 @@ is a new case for each scenario. They are cleared one at a time, as a sweep and 
 scenarios, all in NumPy, and for the first few grids by `jit(vmap(solve))`.
 """
 
-import argparse
-import sys
 from collections import Counter
 
 import jax
@@ -15,10 +13,10 @@ import numpy as np
 import pandas as pd
 
 import diffmarket as dm
+from bench.audit import nodal
 from bench.baselines.own_grids import cleared
 from bench.baselines.random_grids import random_case
 from diffmarket.engine.domain import on_host
-from diffmarket.engine.status import names_of
 
 ALONE, IN_A_BATCH = 6, 40
 OUTPUTS = "welfare", "price", "dispatch", "flow"
@@ -45,25 +43,15 @@ def draw(seed):
     return case, prices, pd.DataFrame(table)
 
 
-def _settled(market):
-    """The steps of `solve`, without its last, which compiles for each grid."""
-    market = on_host(market)
-    with np.errstate(all="ignore"):
-        point, code, _, _ = market.find()
-        settlement = market.settle(point)
-        outputs, free = dict(settlement.outputs), dict(settlement.not_unique)
-    return names_of(code).replace("unverified", "solved"), outputs, free
-
-
 def one_at_a_time(market, table):
-    return [_settled(market.replace(row)) for row in table[:ALONE].to_dict("records")]
+    return [nodal.on_the_host(market.replace(row)) for row in table[:ALONE].to_dict("records")]
 
 
 def as_its_own(market, table):
     """All the weight is on one row, and the others are the same but for their outages."""
     for row in range(2):
         own = table[:ALONE].assign(weight=1.0 * (np.arange(ALONE) == row))
-        status, outputs, free = _settled(market.replace(scenarios=own))
+        status, outputs, free = nodal.on_the_host(market.replace(scenarios=own))
         yield status if status == "solved" else None, outputs, free
 
 
@@ -83,22 +71,9 @@ def compiled(market, table):
 def verdict(expected, status, outputs, free):
     if status is None:
         return "another row has no answer"
-    if expected.status not in ("solved", "infeasible"):
-        return f"HiGHS gave up; {status}"
-    if status != expected.status:
-        return "not-converged" if status == "not-converged" else f"WRONG: {status}"
-    if status == "infeasible":
-        return status
-    size = max(abs(expected.cost), np.abs(expected.dispatch).sum(), 1.0)
-    if not abs(outputs["welfare"] + expected.cost) <= 1e-8 * size:
-        return "WRONG: welfare"
-    for name in OUTPUTS[1:]:
-        theirs = getattr(expected, name)
-        gap = np.abs(outputs[name] - theirs)
-        tolerance = (1e-6 if name == "price" else 1e-4) * np.nanmax(np.abs([1, *theirs]))
-        if (~free[name] & (gap > tolerance)).any():
-            return f"WRONG: {name}"
-    return status
+    # The oracle's cost is the whole objective.
+    outputs = {**outputs, "production_cost": -outputs["welfare"]}
+    return nodal.verdict(expected, status, outputs, free, 1.0, 1.0)
 
 
 def audit(seeds, in_jax=()):
@@ -118,11 +93,4 @@ def audit(seeds, in_jax=()):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("grids", type=int, nargs="?", default=300)
-    parser.add_argument("in_jax", type=int, nargs="?", default=4)
-    options = parser.parse_args()
-    found = audit(range(options.grids), range(options.in_jax))
-    for (way, told), count in sorted(found.items()):
-        print(f"{way}: {told}: {count}")
-    sys.exit(any("WRONG" in told for _, told in found))
+    nodal.main(audit, __doc__, 300, 4)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from diffmarket.errors import InputError
-from diffmarket.formats.tables import Table, header_key, read_table
+from diffmarket.formats.tables import Table, read_table
 
 
 class MemoryTable:
@@ -43,12 +43,6 @@ class MemoryTable:
 
     def __len__(self) -> int:
         return self._rows
-
-    def find(self, name: str) -> str | None:
-        """The column of that name, ignoring letter case, spaces and underscores."""
-        if name in self._cells:
-            return name
-        return next((x for x in self.columns if header_key(x) == header_key(name)), None)
 
     def row_number(self, index: int) -> int:
         return index + 1

@@ -93,13 +93,11 @@ def read_stamps(
     return Stamps(clock, offsets.astype(np.int64)[codes])
 
 
-def read_times(table: AnyTable, column: str) -> np.ndarray:
-    """A column of any table as dates: in UTC where the cells give an offset, else as written."""
-    return times_of(table, column).values
-
-
 def times_of(table: AnyTable, column: str) -> Times:
-    """What `read_times` gives, and whether it is in UTC. A period counts from its start."""
+    """A column of any table as dates: in UTC where the cells give an offset, else as written.
+
+    A period counts from its start.
+    """
     if isinstance(table, MemoryTable) and (held := _held_times(table.cells(column))) is not None:
         for index in np.flatnonzero(held.isna())[:1]:
             raise table.error(index, column, "the cell is empty")

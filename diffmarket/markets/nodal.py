@@ -17,6 +17,7 @@ from diffmarket.markets.network import clearing, diagnosis, scenario_table
 from diffmarket.markets.network.accounts import Accounts
 from diffmarket.markets.network.auction import Auction, Matrix
 from diffmarket.markets.network.market import NetworkMarket
+from diffmarket.markets.network.recourse import with_relief
 from diffmarket.solvers.arrays import branch, in_lanes, namespace
 from diffmarket.solvers.qp import Solution
 
@@ -142,7 +143,7 @@ class Nodal(NetworkMarket):
         auction, network = self._auction()
         wanted = namespace(self).ones(len(self.scenarios), bool)
         found = clearing.clear_batch(auction, network, self._slots, wanted)
-        found = clearing.complete(auction, network, found, self._slots)
+        found = self._complete(found)
         code = diagnosis.code_of(network, found.outcome)
         worst = (2 * (code == Code.INFEASIBLE) + (code != Code.UNVERIFIED)).argmax()
         own, solution = in_lanes((auction, found), worst[None])
@@ -200,7 +201,7 @@ class Nodal(NetworkMarket):
             in_lanes=True,
             find=Nodal._find_in_lanes,
             on_host=True,
-            for_device=Nodal._for_device,
+            for_device=lambda market, points: market._complete(points.packed()),
         )
 
     @property
@@ -223,7 +224,7 @@ class Nodal(NetworkMarket):
         auction, network = self._auction()
         start = near and jax.tree.map(lambda x: x[..., None], near.active)
         found = clearing.clear(auction, network, self._slots, start)
-        found = clearing.complete(auction, network, found, self._slots)
+        found = self._complete(found)
         reason, *detail = _diagnosed(auction, network, found)
         code = diagnosis.code_of(network, found.outcome)
         return jax.tree.map(lambda x: x[..., 0], Candidate(found, code, reason, tuple(detail)))
@@ -237,8 +238,12 @@ class Nodal(NetworkMarket):
         reason, *detail = _diagnosed(auction, network, found, wanted)
         return Candidate(found, code, reason, tuple(detail))
 
-    def _for_device(self, points: Solution) -> Solution:
-        return clearing.complete(*self._auction(), points.packed(), self._slots)
+    def _complete(self, found: Solution) -> Solution:
+        """NumPy's solution in the shapes that compiled code gives."""
+        layout, prices = self._layout, (self.shortage_price, self.surplus_price)
+        if self._relief_segments and len(found.x) == len(layout.segment_unit) + len(self._switched):
+            found = with_relief(found, prices, len(layout.bus_ids))
+        return found.with_slots(self._slots)
 
 
 def _diagnosed(

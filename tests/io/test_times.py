@@ -13,7 +13,7 @@ import diffmarket as dm
 from diffmarket.analysis.scenarios import read_scenarios
 from diffmarket.cli.sweep import _preview
 from diffmarket.formats.frames import MemoryTable
-from diffmarket.formats.stamps import read_times
+from diffmarket.formats.stamps import times_of
 
 #: The night on which New York's clocks went back, out of order.
 CLOCK = ["2024-11-03 02:00", "2024-11-03 01:00", "2024-11-03 01:00"]
@@ -63,7 +63,7 @@ def assert_times(found, expected):
     ],
 )
 def test_times_in_memory(cells, expected):
-    assert_times(read_times(MemoryTable({"time": cells}), "time"), expected)
+    assert_times(times_of(MemoryTable({"time": cells}), "time").values, expected)
 
 
 @pytest.mark.parametrize(

@@ -53,15 +53,12 @@ class Accounts:
             ties_with_relief = tied and name != "welfare" and self._auction.reliefs
             return moves(others.shed) | moves(others.spill) if ties_with_relief else free
         if kink:
-            size = abs(self._quantities.withdrawal).max(axis=0) + abs(self._quantities.served).max(
-                axis=0
-            )
-            free = moves(self._money(name, self._other_prices, self._quantities) / (size + 1e-300))
-        return (
-            free | moves(others.served)
-            if tied and name == "payment" and self._auction.reliefs
-            else free
-        )
+            own = self._quantities
+            size = abs(own.withdrawal).max(axis=0) + abs(own.served).max(axis=0)
+            free = moves(self._money(name, self._other_prices, own) / (size + 1e-300))
+        if tied and name == "payment" and self._auction.reliefs:
+            return free | moves(others.served)
+        return free
 
     def _money(self, name: str, prices: Prices, quantities: Quantities) -> Any:
         """The part of an output that is prices times quantities."""

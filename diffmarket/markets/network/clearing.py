@@ -13,7 +13,7 @@ import numpy as np
 from diffmarket.grid import Layout, Network, dispatching
 from diffmarket.grid.topology import matrix
 from diffmarket.markets.network.auction import Auction, Matrix, Segments
-from diffmarket.markets.network.recourse import with_recourse, with_relief
+from diffmarket.markets.network.recourse import with_recourse
 from diffmarket.solvers import qp
 from diffmarket.solvers.arrays import namespace
 
@@ -41,18 +41,6 @@ def clear_batch(auction: Auction, network: Network, most: int, wanted: Any) -> q
     inputs, slots = qp.Inputs.of(kept.screen, values, wanted), (few_slots(layout, most), most)
     found, kept.start = qp.solve_batch(program, inputs, layout.balances, slots, wanted, kept.start)
     return with_recourse(auction, network, found, most, wanted)
-
-
-def complete(auction: Auction, network: Network, found: qp.Solution, slots: int) -> qp.Solution:
-    """NumPy's solution in the shapes that compiled code gives."""
-    if len(found.x) == len(network.layout.segment_unit) + len(network.switched) and auction.reliefs:
-        found = with_relief(auction, found)
-    if len(found.dual_freedom) > slots:
-        found = found.packed()
-        found = found._replace(
-            active=found.active.first(slots), dual_freedom=found.dual_freedom[:slots]
-        )
-    return found.widened(slots)
 
 
 def few_slots(layout: Layout, slots: int) -> int:

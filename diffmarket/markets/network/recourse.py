@@ -46,14 +46,16 @@ def with_recourse(
     if auction.reliefs:
         left = wanted & ~_needs_no_relief(auction, network, found)
         if namespace(left) is jnp or left.any():
-            found = _resumed(auction, network, with_relief(auction, found), slots, left)
+            found = _resumed(
+                auction, network, with_relief(found, auction[-2:], len(auction.load)), slots, left
+            )
     return found
 
 
-def with_relief(auction: Auction, found: qp.Solution) -> qp.Solution:
+def with_relief(found: qp.Solution, prices: tuple[Any, ...], buses: int) -> qp.Solution:
     """A solution without relief, as one that sheds and spills nothing."""
-    sides = [side for side, price in zip((-1, 1), auction[-2:], strict=True) if price is not None]
-    return _with_segments(found, np.repeat(sides, len(auction.load)))
+    sides = [side for side, price in zip((-1, 1), prices, strict=True) if price is not None]
+    return _with_segments(found, np.repeat(sides, buses))
 
 
 def _needs_no_relief(auction: Auction, network: Network, found: qp.Solution) -> Any:

@@ -19,11 +19,11 @@ from diffmarket.engine.parameters import Resolver
 from diffmarket.engine.records import Rule
 from diffmarket.errors import InputError, unknown
 from diffmarket.formats.frames import AnyTable, MemoryTable
-from diffmarket.formats.stamps import read_times
+from diffmarket.formats.stamps import times_of
 from diffmarket.formats.tables import read_table
 from diffmarket.grid import Grid, Layout
 from diffmarket.markets.network import columns
-from diffmarket.markets.network.addresses import Tables, grid_rules
+from diffmarket.markets.network.addresses import DIMS, Tables, grid_rules
 from diffmarket.solvers.arrays import filled, joined, namespace
 
 #: Each reactance in a table is a line of its own, and each takes a row of the solver's systems.
@@ -50,7 +50,7 @@ def read(key: str, source: Any, grid: Grid) -> Group:
     found, headers = {}, {}
     for header in table.columns:
         if header.lower() == "time":
-            read_times(table, header)
+            times_of(table, header)
         elif header.lower() == "weight":
             weight = traced[header] if header in traced else _weights(table, header)
         elif header.lower() != "scenario":
@@ -79,15 +79,15 @@ def read(key: str, source: Any, grid: Grid) -> Group:
         buses=tuple(ids[name[len(_LOAD) + 1 :]] for name in loads),
     )
     if others:
-        group = with_data(group, grid, tuple(others), stacked(others))
+        group = group | {"columns": tuple(others), "data": stacked(others)}
+        _require_reactances(grid, group)
         if not inputs.is_traced((grid, group)):
             _require_domain(domain.on_host(grid), domain.on_host(group), table, headers)
     return group
 
 
-def with_data(group: Group, grid: Grid, addresses: tuple[str, ...], data: Any) -> Group:
-    group = group | {"columns": addresses, "data": data}
-    lines = _rows(grid.layout, group, _REACTANCE)
+def _require_reactances(grid: Grid, group: Group) -> None:
+    lines, data = _rows(grid.layout, group, _REACTANCE), group.data
     if len(lines) * len(data) > MOST_REACTANCES:
         raise InputError(
             f"scenarios: the table holds {len(lines) * len(data):,} reactances, and at most "
@@ -95,7 +95,6 @@ def with_data(group: Group, grid: Grid, addresses: tuple[str, ...], data: Any) -
         )
     if not grid.layout.topology.has_reactance[lines].all():
         raise InputError("scenarios: a reactance that is 0 in the grid cannot vary by scenario")
-    return group
 
 
 def entries(layout: Layout, table: Group) -> list[tuple[str, str, int]]:
@@ -215,12 +214,7 @@ def _meaning(resolver: Resolver, table: AnyTable, header: str) -> tuple[str, Ite
     try:
         slot = resolver.find(resolver.spelling(header))
     except InputError as error:
-        is_address = header.lower().partition(".")[0] in (
-            "buses",
-            "lines",
-            "generators",
-            "dc_lines",
-        )
+        is_address = header.lower().partition(".")[0] in DIMS
         buses = resolver.market.axes()["bus"].labels
         cause = error if is_address else unknown("bus id", header, [*buses, *resolver.book.leaves])
         raise InputError(f"{table.source}, column {header!r}: {cause}") from None

@@ -184,6 +184,13 @@ class Solution(NamedTuple):
         freedom = self.active._replace(dual=self.dual_freedom).packed().dual
         return self._replace(active=self.active.packed(), dual_freedom=freedom)
 
+    def with_slots(self, slots: int) -> "Solution":
+        """NumPy's solution, whose slots vary, with as many as compiled code has."""
+        if len(self.dual_freedom) <= slots:
+            return self.widened(slots)
+        active, freedom = (packed := self.packed()).active, packed.dual_freedom
+        return self._replace(active=active.first(slots), dual_freedom=freedom[:slots])
+
     def widened(self, slots: int) -> "Solution":
         if not (more := slots - len(self.dual_freedom)):
             return self

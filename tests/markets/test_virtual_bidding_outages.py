@@ -124,6 +124,18 @@ def test_one_short_scenario_no_longer_voids_a_study():
     assert_accounts_add_up(result)
 
 
+@pytest.mark.slow
+def test_the_payoff_curve_passes_through_a_bid_on_a_jump():
+    """Buying 140.3 MW exhausts the wind. Each earns 30 less 10 $/MWh; beyond that, none does."""
+    keys = towns(149.7, {"limit": np.inf}, scenarios={"generators.max.Wind": [100, 110]})
+    market = dm.VirtualBidding(**keys, bid_buses=["East"], bid_limit=200)
+    result = dm.solve(market)
+    assert result.jump
+    (curve,) = market.payoff_curves(result.bids)
+    assert np.interp(curve.chosen, curve.choices, curve.payoffs) == pytest.approx(20 * 140.3)
+    assert np.nanmax(curve.payoffs) == pytest.approx(20 * 140.3)
+
+
 def notes_of(**keys):
     market = dm.VirtualBidding(**towns(bid_limit=1) | keys)
     return " ".join(sentences(market.remarks(), market.axes()))

@@ -49,9 +49,13 @@ def of_price_takers(trader: Trader, total: Array) -> Replies:
 
 
 def curves(trader: Trader, total: Array, traders: int, shown: Array) -> tuple[Array, Array]:
-    """One trader's own position in each instrument `shown` over its range, and its objective."""
+    """One trader's own position in each instrument `shown` over its range, and its objective.
+
+    Its bid is one of the points, since beside a jump the neighbours say nothing of its payoff.
+    """
     others = total * (1 - 1 / traders)
     choices = jnp.linspace(trader.low[shown], trader.high[shown], _CURVE_POINTS).T / traders
+    choices = jnp.sort(jnp.column_stack([choices, total[shown] / traders]))
     moved = jnp.arange(len(total)) == shown[:, None, None]
     positions = jnp.where(moved, choices[..., None], total - others).reshape(-1, len(total))
 

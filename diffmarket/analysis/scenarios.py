@@ -11,7 +11,7 @@ from diffmarket.engine.market import Market
 from diffmarket.engine.parameters import Resolver
 from diffmarket.errors import InputError
 from diffmarket.formats.cells import is_number
-from diffmarket.formats.frames import AnyTable, MemoryTable, open_table
+from diffmarket.formats.frames import AnyTable, MemoryTable, open_table, parameter_column
 from diffmarket.formats.stamps import Times, holds_times, times_of
 from diffmarket.formats.tables import Table
 
@@ -63,8 +63,14 @@ def read_scenarios(market: Market, source: Any, skip: frozenset[str] = frozenset
             raise InputError(f"{table.path}, column {header!r}: {error}") from None
         if name in columns:
             raise InputError(f"{table.path} has two columns for {name}")
-        if resolver.find(name):
-            columns[name] = table.numbers(header)
+        if slot := resolver.find(name):
+            columns[name] = parameter_column(
+                table,
+                header,
+                checked=isinstance(table, Table),
+                infinite=domain.is_unbounded(market, slot.leaf),
+                truths=resolver.is_discrete(slot.leaf),
+            )
         elif isinstance(table, Table):
             columns[name] = np.array(_choices(market, name, table, header), object)
         else:

@@ -31,9 +31,14 @@ def on_host(tree: Any) -> Any:
     return jax.tree.map(lambda x: x if isinstance(x, jax.core.Tracer) else np.asarray(x), tree)
 
 
+def is_unbounded(market: Described, leaf: str) -> bool:
+    """Whether a parameter may be infinite."""
+    return any(leaf == key or leaf.startswith(key + ".") for key in market.unbounded)
+
+
 def all_rules(market: Described) -> Iterator[Rule]:
     for address, (_, leaf) in AddressBook(market).leaves.items():
-        if any(address == key or address.startswith(key + ".") for key in market.unbounded):
+        if is_unbounded(market, address):
             yield Rule(address, leaf == leaf, "be a number")
         else:
             yield Rule(address, namespace(leaf).isfinite(leaf), "be a finite number")

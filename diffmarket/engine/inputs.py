@@ -15,8 +15,11 @@ from diffmarket.solvers.xla.compiling import is_traced
 _SHAPES = {0: "a number", 1: "a list of numbers", 2: "a list of equally long lists of numbers"}
 
 
-def numbers(key: str, value: Any, ndim: int | Collection[int] | None = None) -> jax.Array:
-    """`value` as a float64 array with one of the allowed numbers of axes."""
+def numbers(
+    key: str, value: Any, ndim: int | Collection[int] | None = None, truths: bool = False
+) -> jax.Array:
+    """`value` as a float64 array with one of the allowed numbers of axes. With `truths`, True and
+    False stand for 1 and 0."""
     allowed = None if ndim is None else [ndim] if isinstance(ndim, int) else list(ndim)
     wanted = " or ".join(_SHAPES[n] for n in allowed) if allowed else "numeric"
     if not isinstance(value, Mapping) and is_traced(value):
@@ -26,7 +29,9 @@ def numbers(key: str, value: Any, ndim: int | Collection[int] | None = None) -> 
             plain = np.asarray(value)
         except ValueError:
             raise InputError(f"{key} must be {wanted}; its rows differ in length") from None
-        if plain.dtype.kind not in "iuf" or isinstance(value, list | tuple):
+        # A list of numbers may hide a truth value.
+        suspect = plain.dtype.kind == "b" or isinstance(value, list | tuple)
+        if plain.dtype.kind not in "biuf" or (suspect and not truths):
             _require_numeric(key, value, wanted)
         # Stays concrete inside jit, so that bad concrete input is still an error there.
         with jax.ensure_compile_time_eval():

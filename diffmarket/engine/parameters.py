@@ -104,6 +104,9 @@ class Resolver:
     def is_discrete(self, leaf: str) -> bool:
         return self.book.described[0].get(leaf, Quantity()).discrete
 
+    def numbers(self, name: str, slot: Slot, value: Any) -> jax.Array:
+        return numbers(name, value, truths=self.is_discrete(slot.leaf))
+
     def unit(self, slot: Slot) -> str:
         return self.book.described[0].get(slot.leaf, Quantity()).unit
 
@@ -218,7 +221,7 @@ def replace(market: M, changes: Mapping[str, Any]) -> M:
             rebuilt[name] = value
         elif not slot.entry and isinstance(value, Mapping):
             rebuilt[slot.leaf] = value
-        elif (array := numbers(name, value)).shape in ((), slot.shape):
+        elif (array := resolver.numbers(name, slot, value)).shape in ((), slot.shape):
             real.append((slot, array))
         elif slot.entry:
             raise InputError(f"{name} must have shape {list(slot.shape)}, not {list(array.shape)}")

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from diffmarket.errors import InputError
-from diffmarket.formats.tables import Table, read_table
+from diffmarket.formats.tables import TRUTHS, Table, read_table
 
 
 class MemoryTable:
@@ -53,9 +53,9 @@ class MemoryTable:
     def cells(self, column: str) -> np.ndarray:
         return self._cells[column]
 
-    def numbers(self, column: str, *, finite: bool = False) -> np.ndarray:
+    def numbers(self, column: str, *, finite: bool = False, truths: bool = False) -> np.ndarray:
         """A column as floats. Unlike a file, memory may hold NaN unless told otherwise."""
-        values = as_numbers(f"{self.source}, column {column!r}", self._cells[column])
+        values = as_numbers(f"{self.source}, column {column!r}", self._cells[column], truths)
         for index in np.argwhere(~np.isfinite(values))[:1] if finite else ():
             raise self.error(index[0], column, f"{values[*index]} is not a finite number")
         return values
@@ -89,6 +89,19 @@ def open_table(source: Any, name: str = "the table") -> AnyTable:
     return table
 
 
+def parameter_column(
+    table: AnyTable, column: str, *, checked: bool, infinite: bool = False, truths: bool = False
+) -> np.ndarray:
+    """The values of a parameter that may be `infinite`, or be written as `truths`.
+
+    Unless they are `checked`, NaN and infinities are left for the market's own rules to judge.
+    """
+    values = table.numbers(column, finite=checked and not infinite, truths=truths)
+    for index in np.argwhere(np.isnan(values))[:1] if checked else ():
+        raise table.error(index[0], column, "there is no number. Write inf where there is no limit")
+    return values
+
+
 def as_column(name: str, values: Any) -> np.ndarray:
     """A list of values as an array that keeps numbers apart from words and truth values."""
     mixed = isinstance(values, list | tuple) and any(isinstance(x, str | bool) for x in values)
@@ -101,7 +114,12 @@ def as_column(name: str, values: Any) -> np.ndarray:
     return column
 
 
-def as_numbers(name: str, column: np.ndarray) -> np.ndarray:
+def as_numbers(name: str, column: np.ndarray, truths: bool = False) -> np.ndarray:
+    """A column as floats. With `truths`, true and false stand for 1 and 0."""
+    if truths and column.dtype.kind == "b":
+        return column.astype(float)
+    if truths and column.dtype.kind in "OU":
+        column = np.frompyfunc(lambda cell: TRUTHS.get(str(cell).lower(), cell), 1, 1)(column)
     if column.dtype.kind in "mM":
         raise InputError(f"{name} holds times, not numbers")
     if column.dtype.kind not in "iuf":

@@ -21,6 +21,7 @@ from diffmarket.formats.text import MEBIBYTE, read_bytes, require_size
 from diffmarket.formats.workbook import Workbook
 
 MOST_TABLE_BYTES = 8192 * MEBIBYTE
+TRUTHS = {"true": 1, "false": 0}
 
 # The apostrophe that keeps a name from being a formula in a spreadsheet.
 _GUARD = r"^'('*[=+\-@])"
@@ -118,9 +119,12 @@ class Table:
             )
         return codes, distinct
 
-    def numbers(self, column: str, *, finite: bool = True) -> np.ndarray:
-        """A column as floats. With `finite=False`, empty cells, NaN and infinities may stand."""
+    def numbers(self, column: str, *, finite: bool = True, truths: bool = False) -> np.ndarray:
+        """A column as floats. With `finite=False`, empty cells, NaN and infinities may stand, and
+        with `truths`, true and false for 1 and 0."""
         cells = self._cells[self._name(column)]
+        for word, number in TRUTHS.items() if truths else ():
+            cells = pc.replace_substring_regex(_strings(cells), rf"(?i)^\s*{word}\s*$", str(number))
         values = self._plain_numbers(cells)
         if values is None:
             tidy = numerals.tidy(_trimmed(_strings(cells)))

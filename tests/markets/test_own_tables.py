@@ -1,4 +1,4 @@
-"""Reading a user's three tables and scenarios. Nothing here is solved."""
+"""Reading a user's three tables and scenarios."""
 
 import numpy as np
 import pandas as pd
@@ -50,10 +50,66 @@ def test_ids_are_numbers_only_if_all_are_written_so(tmp_path):
     assert ids(7, "007", "1.10") == ("7", "007", "1.10")
 
 
-def test_a_frame_may_be_indexed_by_id():
-    keys = towns()
-    market = dm.Nodal(**keys | {"buses": pd.DataFrame(keys["buses"]).set_index("id")})
-    assert market.axes()["bus"].labels == ("North", "East", "São Paulo")
+INDEXED = {
+    "by label": lambda frame: frame.set_index(frame.columns[0]),
+    "shouted": lambda frame: frame.rename(columns=str.upper).set_index(frame.columns[0].upper()),
+    "unnamed": lambda frame: frame.set_index(frame.columns[0]).rename_axis(None),
+    "named otherwise": lambda frame: frame.set_index(frame.columns[0]).rename_axis("UID"),
+    "by two columns": lambda frame: frame.set_index(list(frame.columns[:2])),
+    "column kept": lambda frame: frame.set_index(frame.columns[1], drop=False),
+    "filtered": lambda frame: frame.set_axis(7 * frame.index + 3),
+}
+
+
+@pytest.mark.parametrize("way", INDEXED)
+def test_a_frames_index_keeps_its_names_and_numbers(way):
+    frames = {table: INDEXED[way](pd.DataFrame(columns)) for table, columns in towns().items()}
+    market, expected = dm.Nodal(**frames), dm.Nodal(**towns())
+    assert (market.axes(), numbers(market)) == (expected.axes(), numbers(expected))
+
+
+def test_an_index_of_buses_does_not_name_the_generators():
+    units = pd.DataFrame(towns()["generators"]).drop(columns="name").set_index("bus")
+    assert dm.Nodal(**towns() | {"generators": units}).axes()["generator"].labels == (1, 2)
+
+
+@pytest.mark.parametrize("name", [*SAVERS, "memory"])
+def test_a_sweep_and_a_market_read_the_same_table_of_scenarios(tmp_path, name):
+    """With no limit on NS the wind serves all 160 MW. Without NS, ES leaves 30 MW unserved."""
+    table = pd.DataFrame({"lines.status.NS": [True, False], "lines.limit.NS": [np.inf, 90.25]})
+    if name in SAVERS:
+        SAVERS[name](table, tmp_path / name)
+        table = tmp_path / name
+    keys = towns(shortage_price=1000)
+    swept = dm.sweep(dm.Nodal(**keys), scenarios=table, outputs=["welfare"])
+    assert swept.welfare.values == pytest.approx([-1600, -31_300])
+    assert dm.Nodal(**keys, scenarios=table).keywords()["scenarios"]["lines.limit.NS"][0] == np.inf
+
+
+def test_a_status_may_be_true_or_false_and_other_numbers_may_not():
+    market = dm.Nodal(**towns(shortage_price=1000))
+    assert market.replace({"lines.status.NS": False}).lines.status.tolist() == [1, 1, 0]
+    assert market.replace({"lines.status": [True, 0, 1]}).lines.status.tolist() == [1, 0, 1]
+    for axes in {"lines.status": ~np.eye(3, dtype=bool)[2:]}, {"lines.status.NS": [False]}:
+        assert dm.sweep(market, axes).shed.values == pytest.approx([30])
+    with pytest.raises(dm.InputError, match="must be numeric"):
+        market.replace({"lines.limit.NS": True})
+    with pytest.raises(dm.InputError, match="True is not a number"):
+        dm.sweep(market, scenarios={"lines.limit.NS": [True]})
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("East,lines.status.NS\n1,TRUE\n2,maybe\n", "row 3, .*'maybe' is not a number"),
+        ("East,lines.limit.NS\n1,inf\n2,\n", "row 3, .*Write inf"),
+        ("East,lines.limit.NS\n1,inf\ninf,2\n", "row 3, .*'inf' is not a finite number"),
+    ],
+)
+def test_a_bad_cell_in_a_sweeps_file_is_named(tmp_path, text, message):
+    (tmp_path / "hours.csv").write_text(text)
+    with pytest.raises(dm.InputError, match=message):
+        dm.sweep(dm.Nodal(**towns()), scenarios=tmp_path / "hours.csv")
 
 
 @pytest.mark.parametrize("kind", [dm.Nodal, dm.VirtualBidding])

@@ -152,7 +152,7 @@ class Plan:
             if values.ndim > 1 or any(isinstance(x, Mapping | list) for x in values):
                 raise InputError(f"{name} can be swept over numbers or words only")
         else:
-            values = as_numbers(name, values)
+            values = as_numbers(name, values, resolver.is_discrete(slot.leaf))
             unit = resolver.unit(slot)
             if values.shape[1:] not in ((), slot.shape):
                 wanted = f" or have shape {list(slot.shape)}" if slot.shape else ""

@@ -6,15 +6,15 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 from diffmarket.engine import inputs
 from diffmarket.errors import InputError, unknown
-from diffmarket.formats.frames import MemoryTable
+from diffmarket.formats.frames import AnyTable, MemoryTable, parameter_column
 from diffmarket.formats.tables import Table, header_key, read_table
 from diffmarket.markets.network.names import Finder, whole_number
 
 _LABELS = "id", "name", "from", "to", "bus"
-_TRUTHS = {"true": 1.0, "false": 0.0}
 
 
 class Columns:
@@ -28,8 +28,8 @@ class Columns:
         known = [*required, *defaults]
         if isinstance(source, Mapping):
             source = self._whole(key, inputs.table(key, source, required, defaults), required[0])
-        elif getattr(getattr(source, "index", None), "name", None) in required:
-            source = source.reset_index(drop=source.index.name in source)
+        elif isinstance(source, pd.DataFrame):
+            source = _with_index(source, known)
         is_path = isinstance(source, str | os.PathLike)
         self.table = read_table(source) if is_path else MemoryTable(source, key)
         self._headers: dict[str, str] = {}
@@ -122,22 +122,31 @@ class Columns:
         return columns
 
 
+def _with_index(frame: pd.DataFrame, known: list[str]) -> pd.DataFrame:
+    """Each level of the index that is named as a missing column, as that column. An index of
+    distinct texts names the rows, whatever it is called."""
+    present = {header_key(str(header)) for header in frame.columns}
+    index, keys = frame.index, [header_key(str(name)) for name in frame.index.names]
+    columns = set(map(header_key, known))
+    if index.inferred_type == "string" and index.is_unique and keys[0] not in columns | present:
+        keys = ["name" if "name" in known else "id"]
+    missing = {key: level for level, key in enumerate(keys) if key in columns - present}
+    return frame.assign(**{key: index.get_level_values(level) for key, level in missing.items()})
+
+
 def numbers(
-    table: Table | MemoryTable, header: str, infinite: bool = False, checked: bool = True
+    table: AnyTable, header: str, infinite: bool = False, checked: bool = True, truths: bool = False
 ) -> np.ndarray:
     """A column with one number in each cell."""
-    values = table.numbers(header, finite=checked and not infinite)
+    values = parameter_column(table, header, checked=checked, infinite=infinite, truths=truths)
     if values.ndim > 1:
         raise table.error(0, header, "a cell must hold one number, not a list")
-    for row in np.flatnonzero(np.isnan(values) & checked).tolist():
-        raise table.error(row, header, "there is no number. Write inf where there is no limit")
     return values
 
 
-def statuses(table: Table | MemoryTable, header: str) -> np.ndarray:
+def statuses(table: AnyTable, header: str) -> np.ndarray:
     """A column of 1 and 0, or of true and false."""
-    truths = [_TRUTHS.get(str(cell).lower()) for cell in table.texts(header)]
-    values = np.array(truths, float) if None not in truths else numbers(table, header)
+    values = numbers(table, header, truths=True)
     for row in np.flatnonzero((values != 0) & (values != 1)).tolist():
         raise table.error(row, header, f"a status must be 0 or 1; it is {values[row]:g}")
     return values

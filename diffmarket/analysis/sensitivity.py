@@ -11,6 +11,7 @@ from diffmarket.analysis import labels
 from diffmarket.analysis.jacobians import settled
 from diffmarket.engine.market import Market
 from diffmarket.engine.parameters import Resolver, Slot, output_entry, put
+from diffmarket.engine.sentences import input_notes
 from diffmarket.engine.solve import prepared, solve
 from diffmarket.engine.status import is_answer
 from diffmarket.engine.steps import find
@@ -58,6 +59,7 @@ def sensitivity(market: Market, *, of: str, wrt: str, verify: bool = True) -> xr
         notes.append(f"{name} is not unique here.")
     elif result.status.answered and np.isnan(values).any():
         notes.append(f"Where {of} jumps or has no value, it has no derivative.")
+    notes += input_notes(market, [slot])
     coords = {dim: labels.coordinate(dim, axis) for dim, axis in dims.items()}
     return xr.DataArray(
         values,

@@ -34,8 +34,6 @@ Verify = Annotated[bool, typer.Option(help="Run the deviation search.")]
 def load_study(name: str, settings: list[str] | None = None) -> Study:
     """The study, with the changes of `--set` made to its market."""
     study = read_study(name)
-    for note in study.notes:
-        tell(f"note: {note}")
     if not settings:
         return study
     resolver = Resolver(study.market)

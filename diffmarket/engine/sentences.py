@@ -1,11 +1,14 @@
 """Messages and notes, filled with the labels of a market's dimensions."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from string import Formatter
 from typing import Any
 
 import numpy as np
 
+from diffmarket.engine import domain
+from diffmarket.engine.market import Market
+from diffmarket.engine.parameters import Slot
 from diffmarket.engine.records import Axis
 from diffmarket.errors import listed
 
@@ -34,3 +37,8 @@ def sentences(notes: Mapping[str, Any], axes: Mapping[str, Axis]) -> tuple[str, 
             note = note.replace(f"{{{dim}}}", listed(str(labels[row]) for row in rows))
         found.append(note)
     return tuple(found)
+
+
+def input_notes(market: Market, varied: Collection[Slot] = ()) -> tuple[str, ...]:
+    """What a concrete market has to say about its input, in a study that moves these slots."""
+    return sentences(domain.on_host(market).remarks(varied), market.axes())

@@ -1,6 +1,6 @@
 """A grid: the numbers that can be swept and differentiated, and the layout that cannot."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 from jaxtyping import Float
@@ -30,6 +30,14 @@ class Units(eqx.Module):
     status: Float[Any, " units"]
 
 
+class Note(NamedTuple):
+    """What a grid's reader left out or changed. With addresses in `unless`, it does not hold for
+    a study that varies them all."""
+
+    text: str
+    unless: frozenset[str] = frozenset()
+
+
 class Grid(eqx.Module):
     """NumPy or JAX arrays. Every table keeps the order of its input, rows out of service too."""
 
@@ -40,3 +48,4 @@ class Grid(eqx.Module):
     layout: Layout = eqx.field(static=True)
     #: The last three tables as they were read, if a market has changed them since.
     as_read: Any = None
+    notes: tuple[Note, ...] = eqx.field(static=True, default=())

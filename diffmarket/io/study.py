@@ -20,7 +20,7 @@ from diffmarket.formats.pypsa_network import is_network, read_network
 from diffmarket.formats.text import read_text
 from diffmarket.io.examples import examples
 from diffmarket.markets import MARKETS
-from diffmarket.markets.network.tables import grid_from_tables
+from diffmarket.markets.network.tables import grid_from_network
 from diffmarket.markets.nodal import Nodal
 
 _MOST_POINTS = 10**8
@@ -34,7 +34,7 @@ class Study:
 
     `sweep` and `scenarios` are the axes and the table of `[sweep]`. `optimize` and `calibrate` are
     keyword arguments for the functions of those names, and empty if the file has no such table.
-    For a PyPSA network, `scenarios` is a DataFrame, and `notes` say what was renamed or left out.
+    For a PyPSA network, `scenarios` is a DataFrame.
     """
 
     path: Path
@@ -43,7 +43,6 @@ class Study:
     scenarios: Path | pd.DataFrame | None
     optimize: dict[str, Any]
     calibrate: dict[str, Any]
-    notes: tuple[str, ...] = ()
 
 
 def read_study(path: Any) -> Study:
@@ -89,10 +88,10 @@ def read_study(path: Any) -> Study:
 
 
 def _network_study(source: Any) -> Study:
-    tables, snapshots, notes = read_network(source)
+    network = read_network(source)
     path = Path(source if isinstance(source, str | os.PathLike) else "network")
     try:
-        return Study(path, Nodal(grid_from_tables(**tables)), {}, snapshots, {}, {}, notes)
+        return Study(path, Nodal(grid_from_network(network)), {}, network.snapshots, {}, {})
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

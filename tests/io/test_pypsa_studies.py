@@ -127,6 +127,16 @@ def test_a_saved_network_is_a_study_and_a_grid(saved, name):
     assert outputs["price"]["Isle"] == pytest.approx(62.5)
 
 
+def test_a_networks_notes_stay_with_its_grid(saved):
+    market, hours = dm.Nodal(saved / "network.nc"), dm.read_study(saved / "network.nc").scenarios
+    weightings, first = dm.solve(market.replace(shortage_price=900)).notes
+    assert "snapshot_weightings" in weightings
+    assert "first snapshot" in first
+    assert dm.sweep(market, {"load_scale": [1]}).attrs["notes"].splitlines() == [weightings, first]
+    assert dm.sweep(market, scenarios=hours).attrs["notes"] == weightings
+    assert dm.solve(dm.Nodal(saved / "network.nc", scenarios=hours)).notes == (weightings,)
+
+
 def test_a_study_file_and_virtual_bidding_take_a_network_as_grid(saved):
     (saved / "study.toml").write_text('market = "nodal"\ngrid = "network.nc"\n')
     markets = (
@@ -140,11 +150,11 @@ def test_a_study_file_and_virtual_bidding_take_a_network_as_grid(saved):
 def test_the_commands_solve_and_sweep_a_network(saved, capsys):
     network, out = str(saved / "network.nc"), saved / "hours.csv"
     assert run(["solve", network, "--json", "--set", "generators.max.Wind=30"]) == 0
-    printed = capsys.readouterr()
-    result = json.loads(printed.out)
+    result = json.loads(capsys.readouterr().out)
     assert result["outputs"]["production_cost"] == pytest.approx(3000)
-    assert "snapshot_weightings" in printed.err
+    assert "snapshot_weightings" in result["notes"][0]
     assert run(["sweep", network, "--out", str(out)]) == 0
+    assert "snapshot_weightings" in capsys.readouterr().err
     assert pd.read_csv(out)["production_cost"].tolist() == pytest.approx(SMALL_COSTS)
 
 

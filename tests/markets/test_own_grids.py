@@ -191,6 +191,7 @@ def test_a_matpower_row_can_be_switched_in_and_is_noted_until_then():
         (note,) = dm.solve(idle).notes
         assert f"no effect: generator {unit + 1}." in note
     assert dm.sweep(market, {f"generators.max[{unit}]": [0, 700]}).attrs["notes"] == note
+    assert dm.sensitivity(market, of="welfare", wrt=f"generators.max[{unit}]").message == note
     both = {f"generators.max[{unit}]": [700], f"generators.status[{unit}]": [0, 1]}
     assert "notes" not in dm.sweep(market, both).attrs
 

@@ -9,7 +9,8 @@ import pytest
 import diffmarket as dm
 from bench.baselines.own_grids import changed, with_relief
 from bench.baselines.virtual_bidding import TwoSettlements, brute_force, case_of
-from diffmarket.engine.sentences import sentences
+from diffmarket.engine.parameters import Resolver
+from diffmarket.engine.sentences import input_notes
 from tests.markets.three_towns import RELIEF, towns
 
 FOLDER = Path(__file__).parents[1]
@@ -136,14 +137,16 @@ def test_the_payoff_curve_passes_through_a_bid_on_a_jump():
     assert np.nanmax(curve.payoffs) == pytest.approx(20 * 140.3)
 
 
-def notes_of(**keys):
+def notes_of(*swept, **keys):
     market = dm.VirtualBidding(**towns(bid_limit=1) | keys)
-    return " ".join(sentences(market.remarks(), market.axes()))
+    return " ".join(input_notes(market, list(map(Resolver(market).find, swept))))
 
 
 def test_a_forecast_far_from_the_mean_is_noted():
     far = {"São Paulo": [100, 120]}
     assert "scenario-mean" in notes_of(scenarios=far)
+    assert "scenario-mean" in notes_of("bid_limit", scenarios=far)
+    assert not notes_of("São Paulo", scenarios=far)
     assert not notes_of(scenarios=far, day_ahead_load="scenario-mean")
     assert not notes_of(scenarios={"São Paulo": [100, 204]})
 

@@ -12,8 +12,7 @@ import xarray as xr
 from diffmarket.analysis.labels import coordinate
 from diffmarket.analysis.scenarios import SCENARIO
 from diffmarket.analysis.sweeps.plan import Plan
-from diffmarket.engine import domain
-from diffmarket.engine.sentences import sentences
+from diffmarket.engine.sentences import input_notes
 from diffmarket.io.results import FORMAT_VERSION
 
 # Reading it from disk would take a twentieth of a small sweep.
@@ -49,10 +48,7 @@ def as_dataset(plan: Plan, arrays: Mapping[str, Any]) -> xr.Dataset:
 
 def _notes(plan: Plan) -> list[str]:
     """What the market has to say about its input and the swept addresses."""
-    notes = (
-        sentences(domain.on_host(market).remarks(slots), market.axes())
-        for market, slots, _ in filter(None, plan.variants)
-    )
+    notes = (input_notes(market, slots) for market, slots, _ in filter(None, plan.variants))
     return list(dict.fromkeys(note for own in notes for note in own))
 
 

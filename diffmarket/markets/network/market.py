@@ -14,7 +14,7 @@ from diffmarket.engine import inputs
 from diffmarket.engine.group import Group
 from diffmarket.engine.parameters import Slot
 from diffmarket.engine.records import Quantity, Rule
-from diffmarket.grid import Grid, Islands, Network
+from diffmarket.grid import Grid, Islands, Network, Note
 from diffmarket.grid.case import require_room
 from diffmarket.markets.network import scenario_table
 from diffmarket.markets.network.addresses import DIMS, Tables
@@ -37,6 +37,7 @@ class NetworkMarket(Tables):
     surplus_price: Float[Array, ""] | None
     binding_limit: int | None = eqx.field(static=True)
     _as_read: Any
+    _notes: tuple[Note, ...] = eqx.field(static=True)
     #: The bridges as the market was built, and the lines whose status a sweep changes.
     _bridges: int = eqx.field(static=True)
     _swept_lines: tuple[int, ...] = eqx.field(static=True)
@@ -45,6 +46,7 @@ class NetworkMarket(Tables):
         grid = read_grid(*tables)
         Tables.__init__(self, grid)
         self._as_read = grid.as_read or (grid.lines, grid.generators, grid.dc_lines)
+        self._notes = grid.notes
         self.shortage_price, self.surplus_price = (
             None if price is None else inputs.numbers(key, price, 0)
             for key, price in zip(_RELIEFS, prices, strict=True)
@@ -60,7 +62,8 @@ class NetworkMarket(Tables):
             require_room("With a segment a bus for each price, the grid", grid.layout, segments)
 
     def keywords(self) -> dict[str, Any]:
-        return super().keywords() | {"grid": dataclasses.replace(self.grid, as_read=self._as_read)}
+        grid = dataclasses.replace(self.grid, as_read=self._as_read, notes=self._notes)
+        return super().keywords() | {"grid": grid}
 
     def inputs(self) -> Mapping[str, Quantity]:
         return {**super().inputs(), **dict.fromkeys(_RELIEFS, Quantity("$/MWh"))}
@@ -76,7 +79,12 @@ class NetworkMarket(Tables):
     def remarks(self, swept: Collection[Slot] = ()) -> Mapping[str, Any]:
         entries: list[Any] = [(slot.leaf, slot.entry or slice(None)) for slot in swept]
         entries += [(f"{table}.{name}", row) for table, name, row in self._table_entries]
-        notes = {}
+        varied = {leaf for leaf, _ in entries}
+        if self._table is not None and self._table.buses:
+            varied.add("buses.load")
+        notes: dict[str, Any] = {
+            text: True for text, unless in self._notes if not (unless and unless <= varied)
+        }
         for table, before in zip(_SWITCHABLE, self._as_read, strict=True):
             if (now := getattr(self, table)) is None:
                 continue

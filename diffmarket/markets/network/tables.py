@@ -12,14 +12,18 @@ from diffmarket.engine import domain, inputs
 from diffmarket.errors import InputError
 from diffmarket.formats.matpower import read_matpower
 from diffmarket.formats.other_tools import refuse_other_tools
-from diffmarket.formats.pypsa_network import is_network, read_network
-from diffmarket.grid import Buses, Grid, Lines, Units, from_case
+from diffmarket.formats.pypsa_network import NetworkTables, is_network, read_network
+from diffmarket.grid import Buses, Grid, Lines, Note, Units, from_case
 from diffmarket.markets.network.addresses import Tables
 from diffmarket.markets.network.columns import Columns
 
 _LINES = {"name": None, "limit": np.inf, "status": 1.0, "shift": 0.0}
 _UNITS = {"name": None, "cost_linear": 0.0, "cost_quadratic": 0.0, "min": 0.0, "max": np.inf}
 _UNITS |= {"status": 1.0}
+_FIRST_SNAPSHOT = (
+    "The grid is the network's first snapshot. For all of them, sweep over the scenarios that "
+    "read_study gives, or run diffmarket sweep on the network."
+)
 
 
 def read_grid(
@@ -34,7 +38,7 @@ def read_grid(
     elif not (buses is None and lines is None and generators is None):
         raise InputError("give either grid or the tables buses, lines and generators, not both")
     elif is_network(grid):
-        grid = grid_from_tables(**read_network(grid).tables)
+        grid = grid_from_network(read_network(grid))
     elif isinstance(grid, str | os.PathLike):
         grid = from_case(read_matpower(grid))
     elif isinstance(grid, Mapping):
@@ -45,6 +49,14 @@ def read_grid(
         kinds = "a path or a PYPOWER-style dict, or else a PyPSA network"
         raise InputError(f"grid must be {kinds}, not {type(grid).__name__}")
     return jax.tree.map(lambda leaf: inputs.numbers("grid", leaf), grid)
+
+
+def grid_from_network(network: NetworkTables) -> Grid:
+    """A PyPSA network at its first snapshot, with the reader's notes."""
+    notes = list(map(Note, network.notes))
+    if varying := {".".join(x.split(".")[:2]) for x in network.snapshots.columns[1:]}:
+        notes.append(Note(_FIRST_SNAPSHOT, frozenset(varying)))
+    return dataclasses.replace(grid_from_tables(**network.tables), notes=tuple(notes))
 
 
 def grid_from_tables(buses: Any, lines: Any, generators: Any, dc_lines: Any = None) -> Grid:

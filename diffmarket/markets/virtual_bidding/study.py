@@ -188,7 +188,8 @@ class Study(NetworkMarket):
 
     def remarks(self, swept: Collection[Slot] = ()) -> Mapping[str, Any]:
         notes, xp, leaves = dict(super().remarks(swept)), namespace(self), {x.leaf for x in swept}
-        if self.day_ahead_load == "grid" and not swept:
+        moves_loads = any(leaf.startswith(("buses.", "scenarios.")) for leaf in leaves)
+        if self.day_ahead_load == "grid" and not moves_loads:
             loads, probability = scenarios.loads(self.scenarios, self.buses.load, self._layout)
             mean = loads @ probability
             notes[_FAR_FROM_MEAN] = abs(mean - self.buses.load).sum() > _FAR * abs(mean).sum()

@@ -131,3 +131,15 @@ def _first(cells: dict[int, str]) -> str:
 
 def _has_number(cells: dict[int, str]) -> bool:
     return any(map(is_number, cells.values()))
+
+
+def arrow_reader(content: bytes, start: int = 0) -> pa.BufferReader:
+    """A copy of the bytes from `start` on, in Arrow's own memory.
+
+    Its threads may let go of their input after a read has returned. With Python's bytes they would
+    need the interpreter for that, and abort the process if it is exiting.
+    """
+    part = memoryview(content)[start:]
+    copy = pa.allocate_buffer(len(part))
+    memoryview(copy).cast("B")[:] = part
+    return pa.BufferReader(copy)

@@ -12,7 +12,14 @@ import pyarrow as pa
 import pyarrow.csv
 
 from diffmarket.errors import InputError
-from diffmarket.formats.cells import HEADER_ROWS, Cells, header_index, is_number, require_shape
+from diffmarket.formats.cells import (
+    HEADER_ROWS,
+    Cells,
+    arrow_reader,
+    header_index,
+    is_number,
+    require_shape,
+)
 from diffmarket.formats.text import MEBIBYTE, decode
 
 _DELIMITERS = "\t;|,"  # on a tie the comma loses, since it also occurs inside numbers
@@ -121,7 +128,7 @@ def _parse_regular(
     names = [str(place) for place in range(width)]
     try:
         return pyarrow.csv.read_csv(
-            pa.BufferReader(pa.py_buffer(content).slice(start)),
+            arrow_reader(content, start),
             pyarrow.csv.ReadOptions(column_names=names, block_size=16 * MEBIBYTE),
             pyarrow.csv.ParseOptions(
                 delimiter=delimiter, newlines_in_values=quoted, ignore_empty_lines=False

@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 
 from diffmarket.errors import InputError, unknown
 from diffmarket.formats import numerals
-from diffmarket.formats.cells import Cells, as_id, is_number, require_shape
+from diffmarket.formats.cells import Cells, arrow_reader, as_id, is_number, require_shape
 from diffmarket.formats.delimited import read_delimited
 from diffmarket.formats.text import MEBIBYTE, read_bytes, require_size
 from diffmarket.formats.workbook import Workbook
@@ -270,7 +270,7 @@ def _read_parquet(content: bytes, source: str) -> Table:
     import pyarrow.parquet
 
     try:
-        file = pyarrow.parquet.ParquetFile(pa.BufferReader(content))
+        file = pyarrow.parquet.ParquetFile(arrow_reader(content))
         about = file.metadata
         require_shape(about.num_rows, about.num_columns, source)
         size = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))

@@ -3,6 +3,7 @@
 import csv
 import gzip
 import io
+import threading
 import zipfile
 
 import numpy as np
@@ -249,3 +250,18 @@ def test_any_text_gives_a_table_or_an_input_error(text):
     except InputError as error:
         lengths = str(error)
     assert "t.csv" in lengths if isinstance(lengths, str) else lengths == {len(table)}
+
+
+@pytest.mark.parametrize("save", [pd.DataFrame.to_csv, pd.DataFrame.to_parquet])
+def test_no_thread_of_arrow_is_left_holding_pythons_bytes(save):
+    """One that frees them while the interpreter exits aborts the process."""
+    file, freed_by = io.BytesIO(), []
+    save(pd.DataFrame(CONTENT).drop(columns="zone"), file, index=False)
+
+    class Watched(bytes):
+        def __del__(self):
+            freed_by.append(threading.get_ident())
+
+    for _ in range(500):
+        parse(Watched(file.getvalue()))
+    assert freed_by == [threading.get_ident()] * 500

@@ -142,10 +142,13 @@ def output_entry(market: Described, name: str) -> tuple[str, tuple[int, ...]]:
 
 
 def _entry(name: str, label: str, positions: Mapping[str, int]) -> int:
-    """An accent may be one character or two, depending on where a name was typed."""
-    for spelled in label, normalize("NFC", label), normalize("NFD", label):
-        if spelled in positions:
-            return positions[spelled]
+    """Names that look alike: an accent may be one character or two, and a space non-breaking."""
+    if label in positions:
+        return positions[label]
+    typed = normalize("NFKC", label)
+    alike = [place for known, place in positions.items() if normalize("NFKC", known) == typed]
+    if len(alike) == 1:
+        return alike[0]
     raise unknown(f"entry of {name}", label, positions)
 
 

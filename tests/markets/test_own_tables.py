@@ -188,4 +188,6 @@ def test_names_with_brackets_and_accents_are_found_in_addresses():
     market = dm.Nodal(**towns(generators={"name": ["Wind", "Unit [2]"]}))
     assert output_entry(market, "dispatch.Unit [2]") == ("dispatch", (1,))
     assert output_entry(market, "price.Sa\u0303o Paulo") == ("price", (2,))
+    pasted = dm.Nodal(**towns(generators={"name": ["Ridge\xa0Wind", "Gas"]}))
+    assert output_entry(pasted, "dispatch.Ridge Wind") == ("dispatch", (0,))
     assert Resolver(market).spelling("Generators.Max.unit [2]") == "generators.max.Unit [2]"

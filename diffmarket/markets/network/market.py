@@ -105,8 +105,8 @@ class NetworkMarket(Tables):
         return None
 
     @property
-    def _table_entries(self) -> list[tuple[str, str, int]]:
-        return [] if self._table is None else scenario_table.entries(self._layout, self._table)
+    def _table_entries(self) -> tuple[tuple[str, str, int], ...]:
+        return () if self._table is None else scenario_table.entries(self._layout, self._table)
 
     @property
     def _relief_segments(self) -> int:

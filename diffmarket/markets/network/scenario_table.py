@@ -97,14 +97,19 @@ def _require_reactances(grid: Grid, group: Group) -> None:
         raise InputError("scenarios: a reactance that is 0 in the grid cannot vary by scenario")
 
 
-def entries(layout: Layout, table: Group) -> list[tuple[str, str, int]]:
+def entries(layout: Layout, table: Group) -> tuple[tuple[str, str, int], ...]:
     """The table, the column and the row that each of `table.columns` addresses."""
-    parts = [address.split(".", 2) for address in table.get("columns", ())]
+    return _entries(layout, table.get("columns", ()))
+
+
+@lru_cache(maxsize=8)
+def _entries(layout: Layout, addresses: tuple[str, ...]) -> tuple[tuple[str, str, int], ...]:
+    parts = [address.split(".", 2) for address in addresses]
     rows = {
         name: {str(x): i for i, x in enumerate(layout.labels[name])}
         for name in {x[0] for x in parts}
     }
-    return [(name, column, rows[name][label]) for name, column, label in parts]
+    return tuple((name, column, rows[name][label]) for name, column, label in parts)
 
 
 def switched(layout: Layout, table: Group) -> tuple[int, ...]:

@@ -141,6 +141,15 @@ class Table:
                 raise self.error(suspects[first], column, cause)
         return values if values.flags.writeable else values.copy()
 
+    def truth_values(self, column: str) -> np.ndarray:
+        """A column of true and false, in any letter case, or of 1 and 0."""
+        (codes, words), known = self.categories(column), TRUTHS | {"1": 1, "0": 0}
+        for place, word in enumerate(words):
+            if word.lower() not in known:
+                index = int(np.argmax(codes == place))
+                raise self.error(index, column, f"{word[:60]!r} is neither True nor False")
+        return np.array([known[word.lower()] for word in words], bool)[codes]
+
     def _plain_numbers(self, cells: pa.ChunkedArray) -> np.ndarray | None:
         """The fast path, for stored numbers and for text in which a point can only be decimal."""
         if pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type):

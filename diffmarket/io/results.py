@@ -27,7 +27,6 @@ from diffmarket.io.store_format import DATES
 FORMAT_VERSION = 1
 
 _LAYOUT_KEY = b"diffmarket"
-_TRUTH = {"true": True, "1": True, "false": False, "0": False}
 # What a spreadsheet would run. An apostrophe keeps it text, and the table reader takes that off.
 _FORMULA = r"^('*[=+\-@\t\r])"
 # How dates are written to CSV. Labels in any other form were text, and stay so.
@@ -133,7 +132,7 @@ def _read_csv(path: Path) -> xr.Dataset:
     in_utc = []
     for name in table.columns:
         if "status" in columns and name.rstrip("_") == flat.KINK:
-            columns[name] = _truth_values(table, name)
+            columns[name] = table.truth_values(name)
             continue
         try:
             columns[name] = table.numbers(name, finite=False)
@@ -153,14 +152,6 @@ def _labels(table: Table, name: str) -> tuple[np.ndarray, bool]:
         with suppress(ValueError):
             return np.array([x.removesuffix("Z") for x in texts], "M8")[codes], "Z" in zones
     return np.array(texts, object)[codes], False
-
-
-def _truth_values(table: Table, name: str) -> np.ndarray:
-    words = [text.lower() for text in table.texts(name)]
-    for row, word in enumerate(words):
-        if word not in _TRUTH:
-            raise table.error(row, name, f"{word!r} is neither true nor false")
-    return np.array([_TRUTH[word] for word in words], bool)
 
 
 def _write_parquet(results: xr.Dataset, path: Path) -> None:

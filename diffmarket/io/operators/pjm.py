@@ -16,7 +16,6 @@ from diffmarket.io.operators.export import (
 _UTC, _LOCAL, _CURRENT = "datetime_beginning_utc", "datetime_beginning_ept", "row_is_current"
 _PRICES = {"total_lmp_da": DAY_AHEAD_PRICE, "total_lmp_rt": REAL_TIME_PRICE}
 COLUMNS = _UTC, "pnode_id", "pnode_name", " or ".join(_PRICES)
-_TRUTH = {"true": True, "1": True, "false": False, "0": False}
 
 
 def recognise(table: Table) -> Export | None:
@@ -27,7 +26,7 @@ def recognise(table: Table) -> Export | None:
 
 
 def _read(table: Table) -> Readings:
-    current = _current(table)
+    current = table.truth_values(_CURRENT) if table.find(_CURRENT) else np.ones(len(table), bool)
     counts = {"superseded rows left out": int(np.sum(~current))}
     if not current.any():
         none = np.empty(0, int)
@@ -38,14 +37,3 @@ def _read(table: Table) -> Readings:
     values = {what: table.numbers(name) for name, what in _PRICES.items() if table.find(name)}
     end = start + interval_length(start)
     return Readings(table.source, table.row_numbers, start, end, values, EASTERN, counts=counts)
-
-
-def _current(table: Table) -> np.ndarray:
-    if not table.find(_CURRENT):
-        return np.ones(len(table), bool)
-    codes, words = table.categories(_CURRENT)
-    for place, word in enumerate(words):
-        if word.lower() not in _TRUTH:
-            index = int(np.argmax(codes == place))
-            raise table.error(index, _CURRENT, f"{word[:60]!r} is neither True nor False")
-    return np.array([_TRUTH[word.lower()] for word in words])[codes]

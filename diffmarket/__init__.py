@@ -18,7 +18,7 @@ from diffmarket.engine.solve import best_response, clear, solve
 from diffmarket.errors import InputError
 from diffmarket.io.results import read_results, write_results
 from diffmarket.io.study import read_study
-from diffmarket.markets import Flexible, Nodal, Renewables, TwoStage, VirtualBidding
+from diffmarket.markets import Flexible, Nodal, Oligopoly, Renewables, TwoStage, VirtualBidding
 from diffmarket.markets.game import Game
 from diffmarket.report import plot, write_report
 
@@ -29,6 +29,7 @@ __all__ = [
     "Game",
     "InputError",
     "Nodal",
+    "Oligopoly",
     "Renewables",
     "TwoStage",
     "VirtualBidding",

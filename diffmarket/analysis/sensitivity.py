@@ -50,7 +50,8 @@ def sensitivity(market: Market, *, of: str, wrt: str, verify: bool = True) -> xr
         # Outputs in the same unit set the scale, since a spread may be zero up to rounding.
         alike = [result.outputs[key] for key, u in result.units.items() if u == quantity.unit]
         size = max(np.nan_to_num(np.abs(x), posinf=0).max(initial=0) for x in map(np.array, alike))
-        values, kinks = (x.reshape(shape) for x in _Probe(market, name, entry, slot, size).run())
+        probe = _Probe(market.for_outputs([name]), name, entry, slot, size)
+        values, kinks = (x.reshape(shape) for x in probe.run())
     else:
         notes.append(result.message)
     if kinks.any():

@@ -147,9 +147,7 @@ def _at_once(batch: Batch, capacity: int, verify: bool, explain: bool) -> Verdic
     broken = domain.first_broken(market, lanes=True)
     found = find(market, (broken == 0) & (xp.arange(capacity) < batch.size), explain)
     found = steps.checked(found, broken)
-    proved = (found.code == Code.UNVERIFIED) & verify
-    code = xp.where(proved, Code.SOLVED, found.code).astype(np.int8)
-    return Verdict(found._replace(code=code), xp.where(proved, 0.0, np.nan))
+    return steps.judged(market, found) if verify else Verdict(found, xp.full(capacity, np.nan))
 
 
 def _anchor(batch: Batch) -> Candidate:
@@ -240,6 +238,8 @@ def _challenged(
     def block(which: Array) -> tuple[Any, ...]:
         return batch.taken(which).each(one, *storage.taken(candidate[:2], which))
 
-    wanted = (candidate.code == Code.UNVERIFIED) & (jnp.arange(len(candidate.code)) < batch.size)
+    unsearched = (candidate.code == Code.DEVIATION) & jnp.isnan(verdict.regret)
+    wanted = (candidate.code == Code.UNVERIFIED) | unsearched
+    wanted &= jnp.arange(len(candidate.code)) < batch.size
     code, *searched = storage.where_wanted(block, (candidate.code, *verdict[1:]), wanted, lanes)
     return Verdict(candidate._replace(code=code), *searched)

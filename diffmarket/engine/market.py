@@ -112,7 +112,10 @@ class Market(eqx.Module):
         raise NotImplementedError
 
     def challenge(self, point: PyTree) -> Replies | None:
-        """The deviation search, or None where the conditions prove the answer."""
+        """The deviation search, or None where the conditions prove the answer.
+
+        If `Batching.find` is given, this takes a market with lanes too.
+        """
         return self.respond(self.settle(point).bids)
 
     def clear(self, bids: PyTree) -> Mapping[str, Array]:
@@ -133,6 +136,10 @@ class Market(eqx.Module):
 
     def for_sweep(self, swept: Collection[parameters.Slot]) -> Self:
         """The same market, with any static choice that suits a sweep over these entries."""
+        return self
+
+    def for_outputs(self, names: Collection[str]) -> Self:
+        """The same market, told that `find` need not prepare for any other output."""
         return self
 
     def batching(self, varying: frozenset[str]) -> Batching:

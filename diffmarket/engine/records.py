@@ -55,7 +55,8 @@ class Rule(NamedTuple):
 class Candidate(NamedTuple):
     """What a market's solver found.
 
-    `code` is UNVERIFIED where the conditions hold. `reason` indexes `Market.reasons`, counting
+    `code` is UNVERIFIED where the conditions hold, and DEVIATION where the solver itself has seen
+    a player gain. `reason` indexes `Market.reasons`, counting
     from 1 (0 is the status's own sentence), and the numbers in `detail` fill that template.
     """
 
@@ -136,6 +137,7 @@ class Batching(NamedTuple):
     #: once. Unless `explain`, it need give no reasons.
     find: Callable[..., Candidate] | None = None
     #: Whether that, `Market.find` and `settle` take NumPy leaves, so that a CPU compiles nothing.
+    #: `Market.clear` and `respond` then do too. Without `find`, a sweep takes one point at a time.
     on_host: bool = False
     #: `for_device(market, points)` gives NumPy's points the shapes that compiled code would.
     for_device: Callable[..., PyTree] = lambda market, points: points

@@ -160,7 +160,7 @@ class Result(Outcome):
         code, reason = Code(int(self.status)), int(self._reason)
         if code == Code.INVALID:
             return f"A value is outside its domain: {self._legend.rules[reason - 1]}."
-        if code == Code.DEVIATION and self.deviation is not None:
+        if code == Code.DEVIATION and self.deviation is not None and not reason:
             bid = np.array2string(np.asarray(self.deviation.bid), precision=6, separator=", ")
             return (
                 f"The conditions hold, but this is no equilibrium: {self.deviation.player} gains "

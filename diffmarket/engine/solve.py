@@ -1,5 +1,6 @@
 """`solve`, `clear` and `best_response`, for any market."""
 
+from collections.abc import Callable
 from functools import reduce
 from typing import Any, TypeVar
 
@@ -21,6 +22,7 @@ from diffmarket.solvers.traced import inside_payoff
 from diffmarket.solvers.xla.compiling import SOON, is_traced, tuned
 
 M = TypeVar("M", bound=Market)
+_LAZY = "outputs", "not_unique", "notes"
 
 
 def solve(market: Market, *, verify: bool = True) -> Result:
@@ -35,13 +37,15 @@ def solve(market: Market, *, verify: bool = True) -> Result:
 def clear(market: Market, bids: Any) -> Outcome:
     """The outputs at any bids, equilibrium or not. `bids` has the form of `result.bids`."""
     market = prepared(market)
-    return _clear(market, market.read_bids(bids))
+    bids = market.read_bids(bids)
+    return _clear(market, bids, _on_host(market, lambda own, at: Group(own.clear(at)), bids))
 
 
 def best_response(market: Market, bids: Any) -> Replies:
     """Each player's global best reply to the others' bids, and what it gains by it."""
     market = prepared(market)
-    return _respond(*_frozen((market, market.read_bids(bids))))
+    market, bids = _frozen((market, market.read_bids(bids)))
+    return _respond(market, bids, _on_host(market, type(market).respond, bids))
 
 
 def outcome(market: Market, outputs: Any) -> Outcome:
@@ -82,15 +86,22 @@ def settle(market: Market, verdict: Verdict) -> Result:
     # Outside jit, so that concrete leaves, which may be large, stay shared under vmap.
     if is_traced(market):
         market = gate(market, is_answer(verdict.candidate.code))
-    settlement = None
-    if steps.runs_on_host(market, verdict):
-        with np.errstate(all="ignore"):
-            settlement = domain.on_host(market).settle(domain.on_host(verdict.candidate.point))
-            lazy = {name: Group(getattr(settlement, name)) for name in ("outputs", "not_unique")}
-            settlement = settlement._replace(**lazy)
-    result = _settle(market, verdict.candidate, settlement)
+    result = _settle(market, verdict.candidate, _on_host(market, _whole, verdict.candidate.point))
     searched = {name: getattr(verdict, name) for name in ("regret", "deviation", "diagnostics")}
     return Result(**vars(result) | searched)
+
+
+def _on_host(market: Market, step: Callable[[Any, Any], Any], given: PyTree) -> Any:
+    """`step(market, given)` in NumPy, or None if it is left to compiled code."""
+    if not steps.runs_on_host(market, given):
+        return None
+    with np.errstate(all="ignore"):
+        return step(*domain.on_host((market, given)))
+
+
+def _whole(market: Market, point: PyTree) -> Settlement:
+    settlement = market.settle(point)
+    return settlement._replace(**{name: Group(getattr(settlement, name)) for name in _LAZY})
 
 
 @tuned(SOON)
@@ -122,16 +133,17 @@ def _settle(market: Market, candidate: Candidate, settlement: Settlement | None 
 
 
 @tuned(SOON)
-def _clear(market: Market, bids: PyTree) -> Outcome:
+def _clear(market: Market, bids: PyTree, cleared: Any) -> Outcome:
     valid = domain.first_broken(market) == 0
-    cleared = gate(market, valid).clear(gate(bids, valid))
+    if cleared is None:
+        cleared = gate(market, valid).clear(gate(bids, valid))
     outputs = Group({name: cleared[name] for name in market.outputs() if name in cleared})
     return Outcome(only(valid, outputs), bids, _legend(market, outputs))
 
 
 @tuned(SOON)
-def _respond(market: Market, bids: PyTree) -> Replies:
-    return only(domain.first_broken(market) == 0, market.respond(bids))
+def _respond(market: Market, bids: PyTree, replies: Replies | None) -> Replies:
+    return only(domain.first_broken(market) == 0, replies or market.respond(bids))
 
 
 def _legend(market: Market, names: Any = None) -> Legend:

@@ -13,7 +13,7 @@ from diffmarket.engine.market import Market
 from diffmarket.engine.records import Candidate
 from diffmarket.engine.result import Deviation
 from diffmarket.engine.status import Code
-from diffmarket.solvers.arrays import namespace
+from diffmarket.solvers.arrays import namespace, pick
 from diffmarket.solvers.xla import device
 from diffmarket.solvers.xla.compiling import SOON, is_traced, tuned
 
@@ -55,23 +55,29 @@ def _find(market: Market, found: Candidate | None = None) -> Verdict:
 
 @tuned(SOON)
 def challenge(market: Market, verdict: Verdict) -> Verdict:
-    candidate = verdict.candidate
-    replies = market.challenge(candidate.point)
+    return judged(market, verdict.candidate)
+
+
+def judged(market: Market, candidate: Candidate) -> Verdict:
+    """A candidate after the deviation search: of one market, or of one with lanes."""
+    xp, replies = namespace(market, candidate), market.challenge(candidate.point)
     stands = candidate.code == Code.UNVERIFIED
-    regret, deviation = jnp.zeros(()), None
+    shown = stands | (candidate.code == Code.DEVIATION)
+    regret, deviation = xp.zeros(()), None
     if replies is not None and replies.players:
-        worst = jnp.argmax(replies.gain / replies.scale)
-        bid, gain = only(stands, (replies.reply[worst], replies.gain[worst]))
-        regret, deviation = replies.regret, Deviation(replies.players, worst, bid, gain)
+        regrets = replies.gain / replies.scale
+        regret, worst = regrets.max(axis=0, initial=0.0), regrets.argmax(axis=0)
+        own = (pick(x, worst) if worst.ndim else x[worst] for x in (replies.reply, replies.gain))
+        deviation = Deviation(replies.players, worst, *only(shown, tuple(own)))
     # A search that gave NaN has shown nothing either way.
-    searched = jnp.select(
+    searched = xp.select(
         [regret <= market.tolerance, regret > market.tolerance],
         [Code.SOLVED, Code.DEVIATION],
         Code.NOT_CONVERGED,
     )
-    code = jnp.where(stands, searched, candidate.code).astype(jnp.int8)
-    diagnostics = Group() if replies is None else only(stands, replies.diagnostics)
-    return Verdict(candidate._replace(code=code), only(stands, regret), deviation, diagnostics)
+    code = xp.where(stands, searched, candidate.code).astype(np.int8)
+    diagnostics = Group() if replies is None else only(shown, replies.diagnostics)
+    return Verdict(candidate._replace(code=code), only(shown, regret), deviation, diagnostics)
 
 
 def checked(found: Candidate, broken: Any) -> Candidate:
@@ -83,4 +89,5 @@ def checked(found: Candidate, broken: Any) -> Candidate:
 
 
 def only(keep: Any, tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: jnp.where(keep, leaf, jnp.nan).astype(float), tree)
+    xp = namespace(keep, tree)
+    return jax.tree.map(lambda leaf: xp.where(keep, leaf, jnp.nan).astype(float), tree)

@@ -34,7 +34,7 @@ def fixed_loss(grid: Grid) -> Any:
 def fixed_injection(grid: Grid) -> Any:
     """The MW at each bus with no load, and every segment at 0."""
     layout = grid.layout
-    return -layout.shunt[:, None] - layout.topology.injection @ _origin(layout) - fixed_loss(grid)
+    return -layout.shunt[:, None] - layout.topology.injection @ origin(layout) - fixed_loss(grid)
 
 
 def costs(grid: Grid) -> tuple[Any, Any]:
@@ -57,7 +57,7 @@ def ranges(grid: Grid) -> tuple[Any, Any]:
     on = in_service(grid)[layout.segment_unit]
     if xp is np and on.all():
         return least, most
-    return xp.where(on, least, _origin(layout)), xp.where(on, most, _origin(layout))
+    return xp.where(on, least, origin(layout)), xp.where(on, most, origin(layout))
 
 
 def row_limits(grid: Grid, network: Network, islands: Islands) -> tuple[Any, Any]:
@@ -96,7 +96,7 @@ def by_unit(layout: Layout, segments: Any) -> Any:
 
 def outputs(layout: Layout, x: Any) -> Any:
     """MW by unit."""
-    return by_unit(layout, x - _origin(layout))
+    return by_unit(layout, x - origin(layout))
 
 
 def flows(layout: Layout, rows: Any, units: Any) -> Any:
@@ -125,17 +125,26 @@ def objective(linear: Any, quadratic: Any, x: Any) -> Any:
 
 def cost_at_rest(grid: Grid) -> Any:
     """The $/h to add to `objective` for the whole cost, constant terms included."""
-    return constant_costs(grid).sum(axis=0) - objective(*costs(grid), _origin(grid.layout))
+    return constant_costs(grid).sum(axis=0) - objective(*costs(grid), origin(grid.layout))
 
 
 def constant_costs(grid: Grid) -> Any:
     return grid.layout.constant_cost[:, None] * in_service(grid)
 
 
-def unit_costs(grid: Grid, x: Any) -> Any:
-    """$/h by unit, without the constant terms."""
-    (linear, quadratic), origin = costs(grid), _origin(grid.layout)
-    return by_unit(grid.layout, (x - origin) * (linear + quadratic * (x + origin)))
+def at_no_output(grid: Grid) -> Any:
+    """Each segment's value when its unit makes nothing."""
+    layout = grid.layout
+    zero, rest = np.clip(0.0, layout.segment_start, layout.segment_end)[:, None], origin(layout)
+    if (zero == rest).all():
+        return rest
+    return namespace(grid).where(in_service(grid)[layout.segment_unit], zero, rest)
+
+
+def unit_costs(grid: Grid, x: Any, rest: Any = None) -> Any:
+    """$/h by unit, without the constant terms; or above its cost with its segments at `rest`."""
+    (linear, quadratic), rest = costs(grid), origin(grid.layout) if rest is None else rest
+    return by_unit(grid.layout, (x - rest) * (linear + quadratic * (x + rest)))
 
 
 def _by_unit(grid: Grid, column: str, loops: Any = 0.0) -> Any:
@@ -146,6 +155,6 @@ def _by_unit(grid: Grid, column: str, loops: Any = 0.0) -> Any:
     return joined(*parts) if len(parts) > 1 else parts[0]
 
 
-def _origin(layout: Layout) -> np.ndarray:
+def origin(layout: Layout) -> np.ndarray:
     """The value at which a segment adds nothing to its unit's output or cost."""
     return np.where(np.isfinite(layout.segment_start), layout.segment_start, 0.0)[:, None]

@@ -49,3 +49,5 @@ class Grid(eqx.Module):
     #: The last three tables as they were read, if a market has changed them since.
     as_read: Any = None
     notes: tuple[Note, ...] = eqx.field(static=True, default=())
+    #: Each generator's owner, or "" for none, if its table has that column.
+    owners: tuple[str, ...] = eqx.field(static=True, default=())

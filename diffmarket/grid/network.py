@@ -139,13 +139,6 @@ class Network(eqx.Module):
             return host.dense[0] @ injection + host.dense[1]
         return self.power_flow(injection, shift[:, None] if shift.any() else None)
 
-    @property
-    def switch_pairs(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
-        """Each switch's row and segment in the program."""
-        first = len(self.layout.segment_unit)
-        rows = tuple(self.layout.first_line + line for line in self.switched)
-        return rows, tuple(range(first, first + len(rows)))
-
     def switch_factors(self) -> Any:
         """Rows × switches: the effect of the shift that takes about a MW off each switched line."""
         layout, xp = self.layout, namespace(self.entries)

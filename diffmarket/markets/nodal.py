@@ -11,14 +11,13 @@ from diffmarket.engine import domain, inputs
 from diffmarket.engine.group import Group, Lazy
 from diffmarket.engine.parameters import Slot
 from diffmarket.engine.records import Axis, Batching, Candidate, Quantity, Settlement
-from diffmarket.engine.status import Code
 from diffmarket.grid import Network, dispatching
 from diffmarket.markets.network import clearing, diagnosis, scenario_table
 from diffmarket.markets.network.accounts import Accounts
-from diffmarket.markets.network.auction import Auction, Matrix
-from diffmarket.markets.network.market import NetworkMarket
+from diffmarket.markets.network.auction import Auction
+from diffmarket.markets.network.market import TIE_BREAKERS, TWO_REFERENCES, NetworkMarket
 from diffmarket.markets.network.recourse import with_relief
-from diffmarket.solvers.arrays import branch, in_lanes, namespace
+from diffmarket.solvers.arrays import namespace
 from diffmarket.solvers.qp import Solution
 
 OUTPUTS = {
@@ -39,22 +38,8 @@ OUTPUTS = {
     "generator_profit": Quantity("$/h", ("generator",), "price times output, less cost"),
     "payment": Quantity("$/h", ("bus",), "price times the load that is served"),
 }
-# What can break a tie between offers, and so has one-sided effects at one.
-_TIE_BREAKERS = (
-    *(
-        f"{table}.cost_{term}"
-        for table in ("generators", "dc_lines")
-        for term in ("linear", "quadratic")
-    ),
-    *("lines.reactance", "shortage_price", "surplus_price"),
-)
-_TWO_REFERENCES = "An island has several reference buses: their fixed angles constrain its flows."
 # Points × buses in a block of derivatives, and in a chunk of a sweep.
 _BLOCK_ENTRIES, _CHUNK_ENTRIES = 2**17, 2**23
-# By default this many lines may bind at once, and one more for every few buses.
-_SLOTS, _BUSES_A_SLOT = 96, 16
-# Lines × switches. Beyond this a sweep over outages factorises the network at each point.
-_MOST_SWITCH_ENTRIES = 25_000_000
 
 
 class Nodal(NetworkMarket):
@@ -81,7 +66,7 @@ class Nodal(NetworkMarket):
     """
 
     study_name = "nodal"
-    reasons = (*diagnosis.CAUSES, *(f"Scenario {{2:.0f}}: {cause}" for cause in diagnosis.CAUSES))
+    reasons = diagnosis.REASONS
     file_keys = ("grid", "buses", "lines", "generators", "scenarios")
 
     load_scale: Float[Array, ""]
@@ -144,11 +129,7 @@ class Nodal(NetworkMarket):
         wanted = namespace(self).ones(len(self.scenarios), bool)
         found = clearing.clear_batch(auction, network, self._slots, wanted)
         found = self._complete(found)
-        code = diagnosis.code_of(network, found.outcome)
-        worst = (2 * (code == Code.INFEASIBLE) + (code != Code.UNVERIFIED)).argmax()
-        own, solution = in_lanes((auction, found), worst[None])
-        reason, *detail = (x[0] for x in _diagnosed(own, network, solution))
-        return Candidate(found, code[worst], reason + len(diagnosis.CAUSES), (*detail, worst + 1))
+        return Candidate(found, *diagnosis.first_failure(auction, network, found))
 
     def challenge(self, point: PyTree) -> None:
         return None
@@ -172,27 +153,19 @@ class Nodal(NetworkMarket):
         return Settlement(
             Lazy(names, lambda name: pooled(accounts.value(name))),
             not_unique=Lazy(names, lambda name: anywhere(accounts.is_free(name))),
-            notes={_TWO_REFERENCES: pinned.any()},
+            notes={TWO_REFERENCES: pinned.any()},
             kink=anywhere(point.kink),
-            kink_in=dict.fromkeys(_TIE_BREAKERS, anywhere(point.tied)),
+            kink_in=dict.fromkeys(TIE_BREAKERS, anywhere(point.tied)),
         )
 
     def for_sweep(self, swept: Collection[Slot]) -> Self:
-        """Lines whose status is swept get switches, so that all points share one network."""
-        layout, chosen = self._layout, np.zeros(len(self._layout.tap), bool)
-        for slot in swept:
-            if slot.leaf == "lines.status":
-                chosen[slot.entry or slice(None)] = True
-        lines = np.flatnonzero(chosen & layout.line_usable & ~layout.line_stuck).tolist()
-        if self.scenarios is not None or len(lines) * len(chosen) > _MOST_SWITCH_ENTRIES:
-            return self
-        return self._with_switches(lines) if lines else self
+        return self._with_switches(swept) if self.scenarios is None else self
 
     def batching(self, varying: frozenset[str]) -> Batching:
         if self.scenarios is not None:
             # Each point is a batch already.
             return Batching(lanes=1, chunk=64, on_host=not varying)
-        if "lines.reactance" in varying or ("lines.status" in varying and not self._switched):
+        if self._changes_network(varying):
             return Batching(lanes=1, chunk=256, refine=Nodal._refine)
         buses = len(self._layout.bus_ids)
         return Batching(
@@ -210,8 +183,7 @@ class Nodal(NetworkMarket):
 
     @property
     def _slots(self) -> int:
-        lines = self.binding_limit or _SLOTS + len(self._layout.bus_ids) // _BUSES_A_SLOT
-        return self._slots_for(lines, len(self._layout.segment_unit))
+        return self._slots_for(self._binding_lines, len(self._layout.segment_unit))
 
     def _auction(self) -> tuple[Auction, Network]:
         grid = self._grid_in_lanes
@@ -225,7 +197,7 @@ class Nodal(NetworkMarket):
         start = near and jax.tree.map(lambda x: x[..., None], near.active)
         found = clearing.clear(auction, network, self._slots, start)
         found = self._complete(found)
-        reason, *detail = _diagnosed(auction, network, found)
+        reason, *detail = diagnosis.diagnosed(auction, network, found)
         code = diagnosis.code_of(network, found.outcome)
         return jax.tree.map(lambda x: x[..., 0], Candidate(found, code, reason, tuple(detail)))
 
@@ -235,7 +207,7 @@ class Nodal(NetworkMarket):
         code = diagnosis.code_of(network, found.outcome)
         if not explain:
             return Candidate(found, code)
-        reason, *detail = _diagnosed(auction, network, found, wanted)
+        reason, *detail = diagnosis.diagnosed(auction, network, found, wanted)
         return Candidate(found, code, reason, tuple(detail))
 
     def _complete(self, found: Solution) -> Solution:
@@ -244,17 +216,3 @@ class Nodal(NetworkMarket):
         if self._relief_segments and len(found.x) == len(layout.segment_unit) + len(self._switched):
             found = with_relief(found, prices, len(layout.bus_ids))
         return found.with_slots(self._slots)
-
-
-def _diagnosed(
-    auction: Auction, network: Network, found: Solution, wanted: Any = True
-) -> diagnosis.Diagnosis:
-    xp, failed = namespace(found), diagnosis.code_of(network, found.outcome) != Code.UNVERIFIED
-
-    def cause() -> diagnosis.Diagnosis:
-        program = auction.program(network, Matrix.of(auction, network).dense())
-        ray = found.active.by_row(found.dual_freedom, len(program.matrix))
-        return diagnosis.diagnose(auction, network, program, found.outcome, ray)
-
-    nothing = diagnosis.Diagnosis(*(xp.zeros(len(failed), x) for x in (int, float, float)))
-    return branch((wanted & failed).any(), cause, lambda: nothing)

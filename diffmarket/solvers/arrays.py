@@ -76,6 +76,15 @@ def repeat(goes_on: Callable[[T], Any], step: Callable[[T], T], state: T, traced
     return state
 
 
+def each(function: Callable[[Any], T], given: Any) -> T:
+    """`vmap` over the first axis, which in NumPy is a loop."""
+    if namespace(given) is jnp:
+        return jax.vmap(function)(given)
+    count = len(jax.tree.leaves(given)[0])
+    found = [function(jax.tree.map(lambda x, i=i: x[i], given)) for i in range(count)]
+    return jax.tree.map(lambda *parts: np.stack(parts), *found)
+
+
 def until_done(running: Callable[[T], Any], step: Callable[[Any, T], T], given: Any, state: T) -> T:
     """Repeat `step(given, state)` while any lane is running. A step must leave the others alone.
 
@@ -116,6 +125,27 @@ def with_lanes(tree: T, which: Any, values: T) -> T:
     """`tree` with other values in some lanes. NumPy writes in place; JAX skips lanes beyond it."""
     run = as_run(which)
     return jax.tree.map(lambda x, new: _written(x, (..., run), new), tree, values)
+
+
+def with_rows(values: Any, rows: Any, new: Any) -> Any:
+    """`values` with others in some places along its first axis. NumPy writes in place."""
+    return _written(values, rows, new)
+
+
+def tiled(tree: T, copies: int) -> T:
+    """`tree` with all its lanes so many times over. What they share stays shared."""
+    return jax.tree.map(lambda x: x if x.shape[-1] == 1 else namespace(x).tile(x, copies), tree)
+
+
+def stacked(values: Any, copies: int) -> Any:
+    """Lanes that are `tiled`, with an axis for the copies before the lanes."""
+    return values.reshape(*values.shape[:-1], copies, values.shape[-1] // copies)
+
+
+def side_by_side(values: Any, copies: int, lanes: int) -> Any:
+    """The reverse of `stacked`, for values that may be shared along either axis."""
+    values = namespace(values).broadcast_to(values, (*values.shape[:-2], copies, lanes))
+    return values.reshape(*values.shape[:-2], copies * lanes)
 
 
 def filled(tree: T, lanes: int, xp: Any, copy: bool = True) -> T:

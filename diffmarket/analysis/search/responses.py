@@ -113,7 +113,7 @@ class Responses:
         return str(result.status), f"{where} is {result.status}. {result.message}"
 
     def _alone(self, x: np.ndarray) -> PyTree:
-        market = self.space.put(self.market, x)
+        market = self.space.put(self.market, x).for_outputs(self.outputs)
         point, code, _, _ = judge(market, self.verify).candidate
         if not is_answer(np.asarray(code)):
             return None

@@ -212,7 +212,8 @@ class Plan:
         known = market.outputs()
         own = tuple(name for name in outputs if name in known)
         swept = tuple(filter(None, slots))
-        return Variant(market.for_sweep(swept), swept, Request(own, tuple(wrt), self.verify))
+        market = market.for_sweep(swept).for_outputs(own)
+        return Variant(market, swept, Request(own, tuple(wrt), self.verify))
 
     def _describe(self, variant: Variant) -> None:
         market, request = variant.market, variant.request

@@ -10,14 +10,15 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from diffmarket.analysis.jacobians import Settled, output_shape, settled
-from diffmarket.engine import domain
+from diffmarket.engine import domain, steps
 from diffmarket.engine.batch import judge_batch
 from diffmarket.engine.blocks import Batch, Storage, batching_of, padded
 from diffmarket.engine.market import Market
 from diffmarket.engine.parameters import Resolver, Slot, leaves_with
 from diffmarket.engine.records import Batching
+from diffmarket.engine.status import Code
 from diffmarket.solvers.xla import device
-from diffmarket.solvers.xla.compiling import FAST, tuned
+from diffmarket.solvers.xla.compiling import FAST, SOON, tuned
 
 #: Each swept slot's values, with the points on the first axis.
 Columns = Mapping[Slot, np.ndarray]
@@ -62,8 +63,11 @@ def solve_rows(market: Market, columns: Columns, size: int, request: Request, ro
         count = span.stop - span.start
         return Batch(market, leaves_with(market, values, (count,)), count)
 
-    if batching.on_host and batching.find and device.is_cpu():
+    if batching.on_host and device.is_cpu():
         market = domain.on_host(market)
+        if not batching.find:
+            spans = _spans(size, 1)
+            return _end_to_end([_alone(batch_of(span).at(0), request, wrt) for span in spans])
         return _on_host(batch_of(slice(0, size)), storage.lanes, request, wrt)
     return _end_to_end(
         [
@@ -108,6 +112,30 @@ def _on_host(batch: Batch, lanes: int, request: Request, wrt: tuple[Slot, ...]) 
         return _trimmed(settle_batch(part, *own, request.outputs, wrt, storage), storage, part.size)
 
     return Rows(code, verdict.regret, _end_to_end(list(map(block, _spans(batch.size, lanes)))))
+
+
+def _alone(market: Market, request: Request, wrt: tuple[Slot, ...]) -> Rows:
+    """The same for one point, whose market takes no lanes."""
+    if domain.first_broken(market):
+        return _invalid(market, request, wrt)
+    with np.errstate(all="ignore"):
+        candidate, regret = steps.checked(market.find(), 0), np.nan
+        if request.verify:
+            candidate, regret, *_ = steps.judged(market, candidate)
+        settle = _settled if wrt else settled
+        found = settle(market, candidate.point, request.outputs, wrt, (), candidate.code)
+    return jax.tree.map(lambda x: np.asarray(x)[..., None], Rows(candidate.code, regret, found))
+
+
+def _invalid(market: Market, request: Request, wrt: tuple[Slot, ...]) -> Rows:
+    shapes = [output_shape(market, name) for name in request.outputs]
+    outputs = [np.full((*own, 1), np.nan) for own in shapes]
+    jacobians = [[np.full((*own, *slot.shape, 1), np.nan) for slot in wrt] for own in shapes]
+    found = Settled(outputs, jacobians, np.zeros(1, bool))
+    return Rows(np.full(1, Code.INVALID, np.int8), np.full(1, np.nan), found)
+
+
+_settled = tuned(SOON, static_argnums=(2, 3, 4))(settled)
 
 
 @tuned(FAST, static_argnums=(3, 4, 5))

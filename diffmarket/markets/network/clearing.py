@@ -10,15 +10,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from diffmarket.grid import Layout, Network, dispatching
+from diffmarket.grid import Network, dispatching
 from diffmarket.grid.topology import matrix
 from diffmarket.markets.network.auction import Auction, Matrix, Segments
-from diffmarket.markets.network.recourse import with_recourse
+from diffmarket.markets.network.recourse import resumed, with_recourse
 from diffmarket.solvers import qp
-from diffmarket.solvers.arrays import namespace
+from diffmarket.solvers.arrays import joined, namespace
 
 # The rows that a compiled block of lanes works on: this many lines, and one for every few buses.
 _SHARED_LINES, _BUSES_A_LINE = 16, 96
+# The kinds of auction on one network whose matrices are kept.
+_KEPT = 4
 
 
 def clear(auction: Auction, network: Network, slots: int, start: Any = None) -> qp.Solution:
@@ -33,35 +35,52 @@ def clear(auction: Auction, network: Network, slots: int, start: Any = None) -> 
     return with_recourse(auction, network, found, slots, np.ones(1, bool))
 
 
+def clear_apart(auction: Auction, network: Network, slots: int, wanted: Any) -> qp.Solution:
+    """Each of the `wanted` lanes from nothing. This compiles sooner than `clear_batch`."""
+    segments = auction.first_switch + len(network.switched) + auction.reliefs * len(auction.load)
+    blank = qp.Solution.at(qp.ActiveSet.empty(segments, slots), len(wanted), namespace(auction))
+    return resumed(auction, network, blank, slots, wanted)
+
+
 def clear_batch(auction: Auction, network: Network, most: int, wanted: Any) -> qp.Solution:
     """The auctions in the `wanted` lanes, in at `most` so many slots."""
     layout, (fixed, spread, values) = network.layout, _as_inputs(auction, wanted)
-    (plain, whole), kept = _plain(auction, network), _prepared(network, spread)
+    plain, whole = _plain(auction, network)
+    kept = _prepared(Matrix.of(plain, whole), spread, auction.offers is None)
     program = plain.program(whole, kept.shift_factors, fixed)
-    inputs, slots = qp.Inputs.of(kept.screen, values, wanted), (few_slots(layout, most), most)
+    inputs, slots = qp.Inputs.of(kept.screen, values, wanted), (few_slots(auction, most), most)
     found, kept.start = qp.solve_batch(program, inputs, layout.balances, slots, wanted, kept.start)
     return with_recourse(auction, network, found, most, wanted)
 
 
-def few_slots(layout: Layout, slots: int) -> int:
+def few_slots(auction: Auction, slots: int) -> int:
     """The slots that most auctions on this grid make do with."""
-    return min(slots, layout.equalities + _SHARED_LINES + len(layout.bus_ids) // _BUSES_A_LINE)
+    lines = _SHARED_LINES + len(auction.load) // _BUSES_A_LINE
+    return min(slots, auction.grid.layout.equalities + auction.firm_count + lines)
+
+
+def conditions_of(auction: Auction, network: Network, active: qp.ActiveSet) -> qp.Conditions:
+    """What the derivatives of an auction's solution go through."""
+    fixed = network if namespace(network.entries) is np else jax.lax.stop_gradient(network)
+    program = auction.program(network, Matrix.of(auction, fixed).dense())
+    return qp.Conditions(program, Matrix.of(auction, network), active)
 
 
 def follow(auction: Auction, network: Network, found: qp.Solution) -> tuple[Any, Any, Any]:
-    """The segments, the multipliers by slot and the whole objective, with their derivatives."""
-    grid, layout, (x, active) = auction.grid, network.layout, (found.x, found.active)
+    """The segments, the multipliers by slot and the whole objective, with their derivatives.
+
+    The auction has neither demand curves nor firms.
+    """
+    grid, (x, active) = auction.grid, (found.x, found.active)
     segments = Segments(auction, network, x)
-    cost = dispatching.objective(*dispatching.costs(grid), segments.units)
+    cost = dispatching.objective(*auction.costs, segments.units)
+    at_rest = 0.0 if auction.offers else dispatching.cost_at_rest(grid)
     cost = cost + segments.relief_cost.sum(axis=0)
     if namespace(auction, found) is np:
-        return x, active.dual, cost + dispatching.cost_at_rest(grid)
-    factors = Matrix.of(auction, jax.lax.stop_gradient(network)).dense()
-    conditions = qp.Conditions(
-        auction.program(network, factors), Matrix.of(auction, network), active
-    )
-    x, dual = qp.follow(conditions, x, few_slots(layout, len(active.rows)))
-    return x, dual, qp.optimal_cost(conditions, x, dual, cost) + dispatching.cost_at_rest(grid)
+        return x, active.dual, cost + at_rest
+    conditions = conditions_of(auction, network, active)
+    x, dual = qp.follow(conditions, x, few_slots(auction, len(active.rows)))
+    return x, dual, qp.optimal_cost(conditions, x, dual, cost) + at_rest
 
 
 def _plain(auction: Auction, network: Network) -> tuple[Auction, Network]:
@@ -103,22 +122,25 @@ _latest: dict[Any, _Prepared] = {}
 _lock = threading.Lock()
 
 
-def _prepared(network: Network, spread: Any) -> _Prepared:
-    """NumPy keeps the latest, since it takes longer to compute than a chunk of a sweep."""
-    layout = network.layout
+def _prepared(factors: Matrix, spread: Any, own_costs: bool) -> _Prepared:
+    """NumPy keeps those of the latest network: they take longer than a chunk of a sweep."""
+    network, layout = factors.network, factors.network.layout
 
     def computed() -> _Prepared:
-        segments = network.shift_factors(layout.topology.injection)
-        effects = network.shift_factors(-spread)
+        segments, effects = factors.dense(), network.shift_factors(-spread)
+        if firms := len(segments) - len(effects):
+            effects = joined(effects, np.zeros(firms))
         return _Prepared(segments, qp.Screen.of(segments, effects, layout.balances))
 
     if namespace(network.entries) is jnp:
         return computed()
     pattern = spread if isinstance(spread, np.ndarray) else spread.indptr
     numbers = (network.entries, network.susceptance, pattern)
-    key = layout, hashlib.sha256(b"".join(part.tobytes() for part in numbers)).digest()
+    shared = layout, hashlib.sha256(b"".join(part.tobytes() for part in numbers)).digest()
+    key = shared, factors.curves, factors.owners, own_costs
     with _lock:
         if key not in _latest:
-            _latest.clear()
+            if len(_latest) >= _KEPT or any(other[0] != shared for other in _latest):
+                _latest.clear()
             _latest[key] = computed()
         return _latest[key]

@@ -14,7 +14,7 @@ from diffmarket.formats.frames import AnyTable, MemoryTable, parameter_column
 from diffmarket.formats.tables import Table, header_key, read_table
 from diffmarket.markets.network.names import Finder, whole_number
 
-_LABELS = "id", "name", "from", "to", "bus"
+_LABELS = "id", "name", "from", "to", "bus", "owner"
 
 
 class Columns:
@@ -71,6 +71,10 @@ class Columns:
             return np.array(cells, str)
         return np.array(list(map(int, cells)), np.int64)
 
+    def optional_texts(self, name: str) -> tuple[str, ...]:
+        """A column of names in which a cell may be empty. Nothing if there is no such column."""
+        return tuple(self._texts(name, allow_empty=True)) if name in self._headers else ()
+
     def buses(self, name: str, ids: np.ndarray) -> np.ndarray:
         """The positions of the buses in a column."""
         position, find = {bus: i for i, bus in enumerate(ids.tolist())}, Finder(ids.tolist())
@@ -86,15 +90,19 @@ class Columns:
             return self.table.error(row, self._headers[name], cause)
         return InputError(f"{self.table.source} row {self.table.row_number(row)}: {cause}")
 
-    def _texts(self, name: str) -> list[str]:
+    def _texts(self, name: str, allow_empty: bool = False) -> list[str]:
         """Labels as text. A whole number has no fraction, however it was saved."""
-        texts, from_file = [], isinstance(self.table, Table)
-        cells: list[Any] = self.table.texts(self._headers[name])
+        texts, table, header = [], self.table, self._headers[name]
+        cells: list[Any]
+        if from_file := isinstance(table, Table):
+            cells = table.texts(header, allow_empty=allow_empty)
+        else:
+            cells = table.texts(header)
         for row, cell in enumerate(cells):
             text = cell.strip() if isinstance(cell, str) else None
             if text is None or (from_file and text == f"{whole_number(text)}.0"):
                 text = "" if (number := whole_number(cell)) is None else str(number)
-            if not text:
+            if not text and not (allow_empty and (isinstance(cell, str) or pd.isna(cell) is True)):
                 cause = f"{name} must be a whole number or a name, not {cell!r}"
                 raise self.error(row, name, cause)
             texts.append(text)

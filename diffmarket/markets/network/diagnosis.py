@@ -6,9 +6,9 @@ import numpy as np
 
 from diffmarket.engine.status import Code
 from diffmarket.grid import Network, dispatching
-from diffmarket.markets.network.auction import Auction
-from diffmarket.solvers.arrays import joined, namespace, pick, spread
-from diffmarket.solvers.qp import Outcome, Program
+from diffmarket.markets.network.auction import Auction, Matrix
+from diffmarket.solvers.arrays import branch, in_lanes, joined, namespace, pick, spread
+from diffmarket.solvers.qp import Outcome, Program, Solution
 from diffmarket.solvers.qp.certificates import infeasibility
 from diffmarket.solvers.qp.program import FEASIBLE, PIVOT
 
@@ -32,6 +32,7 @@ CAUSES = (
     "More lines bind at once than there is room for. Raise binding_limit.",
     "The solver could not prove an answer. Look for costs or reactances of extreme size.",
 )
+REASONS = (*CAUSES, *(f"Scenario {{2:.0f}}: {cause}" for cause in CAUSES))
 _CODES = {
     Outcome.OPTIMAL: Code.UNVERIFIED,
     Outcome.INFEASIBLE: Code.INFEASIBLE,
@@ -51,6 +52,30 @@ def code_of(network: Network, outcome: Any) -> Any:
     xp = namespace(outcome, network.entries)
     codes = xp.array([_CODES.get(each, Code.NOT_CONVERGED) for each in Outcome], np.int8)
     return xp.where(network.is_regular(), codes[outcome], Code.NOT_CONVERGED).astype(np.int8)
+
+
+def diagnosed(auction: Auction, network: Network, found: Solution, wanted: Any = True) -> Diagnosis:
+    """The cause in each lane, if any that is `wanted` has no answer."""
+    xp, failed = namespace(found), code_of(network, found.outcome) != Code.UNVERIFIED
+
+    def cause() -> Diagnosis:
+        # What firms offer has no bearing on whether the load can be served.
+        plain, rows = auction._replace(firms=None), network.layout.rows
+        program = plain.program(network, Matrix.of(plain, network).dense())
+        ray = found.active.by_row(found.dual_freedom, rows + auction.firm_count)[:rows]
+        return diagnose(plain, network, program, found.outcome, ray)
+
+    nothing = Diagnosis(*(xp.zeros(len(failed), x) for x in (int, float, float)))
+    return branch((wanted & failed).any(), cause, lambda: nothing)
+
+
+def first_failure(auction: Auction, network: Network, found: Solution) -> tuple[Any, ...]:
+    """Of a market's own scenarios, the code, the reason in `REASONS` and the details of the worst."""
+    code = code_of(network, found.outcome)
+    worst = (2 * (code == Code.INFEASIBLE) + (code != Code.UNVERIFIED)).argmax()
+    own, solution = in_lanes((auction, found), worst[None])
+    reason, *detail = (x[0] for x in diagnosed(own, network, solution))
+    return code[worst], reason + len(CAUSES), (*detail, worst + 1)
 
 
 def diagnose(
@@ -107,7 +132,8 @@ def _supply(auction: Auction, network: Network, rising: Any, falling: Any) -> An
         (0, here, np.where(unit < count, 1.0, -1.0)[:, None] + (here == there) * arrives),
         (0, there, (here != there) * arrives),
     ]
-    first = len(unit) + len(network.switched)
+    terms += [(len(unit), reference, 1.0)] * (auction.curves is not None)
+    first = auction.first_switch + len(network.switched)
     terms += [(first + i * len(reference), reference, 1.0) for i in range(auction.reliefs)]
     total = 0.0
     for start, island, weight in terms:

@@ -28,6 +28,20 @@ _IDLE = (
     "Out of service, so changing its numbers has no effect: {noun} {{{dim}}}. "
     "Set {table}.status to 1 to switch it in."
 )
+TWO_REFERENCES = "An island has several reference buses: their fixed angles constrain its flows."
+#: What can break a tie between offers, and so has one-sided effects at one.
+TIE_BREAKERS = (
+    *(
+        f"{table}.cost_{term}"
+        for table in ("generators", "dc_lines")
+        for term in ("linear", "quadratic")
+    ),
+    *("lines.reactance", "shortage_price", "surplus_price"),
+)
+# By default this many lines may bind at once, and one more for every few buses.
+_SLOTS, _BUSES_A_SLOT = 96, 16
+# Lines × switches. Beyond this a sweep over outages factorises the network at each point.
+_MOST_SWITCH_ENTRIES = 25_000_000
 
 
 class NetworkMarket(Tables):
@@ -42,7 +56,7 @@ class NetworkMarket(Tables):
     _bridges: int = eqx.field(static=True)
     _swept_lines: tuple[int, ...] = eqx.field(static=True)
 
-    def _read(self, tables: tuple[Any, ...], prices: tuple[Any, Any], binding_limit: Any) -> None:
+    def _read(self, tables: tuple[Any, ...], prices: tuple[Any, Any], binding_limit: Any) -> Grid:
         grid = read_grid(*tables)
         Tables.__init__(self, grid)
         self._as_read = grid.as_read or (grid.lines, grid.generators, grid.dc_lines)
@@ -60,6 +74,7 @@ class NetworkMarket(Tables):
         if self._relief_segments:
             segments = len(grid.layout.segment_unit) + self._relief_segments
             require_room("With a segment a bus for each price, the grid", grid.layout, segments)
+        return grid
 
     def keywords(self) -> dict[str, Any]:
         grid = dataclasses.replace(self.grid, as_read=self._as_read, notes=self._notes)
@@ -118,10 +133,28 @@ class NetworkMarket(Tables):
             return self._swept_lines
         return scenario_table.switched(self._layout, self._table)
 
-    def _with_switches(self, lines: Iterable[int]) -> Self:
+    def _with_switches(self, swept: Collection[Slot]) -> Self:
+        """Lines whose status is swept get switches, so that all points share one network."""
+        layout, chosen = self._layout, np.zeros(len(self._layout.tap), bool)
+        for slot in swept:
+            if slot.leaf == "lines.status":
+                chosen[slot.entry or slice(None)] = True
+        lines = np.flatnonzero(chosen & layout.line_usable & ~layout.line_stuck).tolist()
+        if not lines or len(lines) * len(chosen) > _MOST_SWITCH_ENTRIES:
+            return self
+        return self._with_static("_swept_lines", tuple(lines))
+
+    def _with_static(self, name: str, value: Any) -> Self:
         market = copy.copy(self)
-        object.__setattr__(market, "_swept_lines", tuple(sorted(lines)))
+        object.__setattr__(market, name, value)
         return market
+
+    def _changes_network(self, varying: frozenset[str]) -> bool:
+        return "lines.reactance" in varying or ("lines.status" in varying and not self._switched)
+
+    @property
+    def _binding_lines(self) -> int:
+        return self.binding_limit or _SLOTS + len(self._layout.bus_ids) // _BUSES_A_SLOT
 
     def _slots_for(self, lines: int, segments: int) -> int:
         """How many rows may bind at once, given room for so many `lines` beside the outages.
@@ -145,3 +178,11 @@ class NetworkMarket(Tables):
         numbers = scale, self.shortage_price, self.surplus_price
         in_lanes = (x if x is None else xp.reshape(x, -1) for x in numbers)
         return Auction.of(grid, network, load, *in_lanes), network
+
+
+def with_scaled_limits(grid: Grid, scale: Any) -> Grid:
+    """The grid with its lines' ratings times `scale`. A line without one still has none."""
+    xp, limit = namespace(grid, scale), grid.lines.limit
+    limited = xp.isfinite(limit)
+    limit = xp.where(limited, xp.where(limited, limit, 0.0) * scale, np.inf)
+    return dataclasses.replace(grid, lines=dataclasses.replace(grid.lines, limit=limit))

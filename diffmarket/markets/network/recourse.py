@@ -42,13 +42,12 @@ def with_recourse(
         found = _with_segments(found, np.full(len(network.switched), -1))
         out = ~auction.islands.on[np.array(network.switched)]
         if namespace(left := wanted & out.any(axis=0)) is jnp or left.any():
-            found = _resumed(auction.without_relief, network, found, slots, left)
+            found = resumed(auction.without_relief, network, found, slots, left)
     if auction.reliefs:
         left = wanted & ~_needs_no_relief(auction, network, found)
         if namespace(left) is jnp or left.any():
-            found = _resumed(
-                auction, network, with_relief(found, auction[-2:], len(auction.load)), slots, left
-            )
+            found = with_relief(found, auction.relief_prices, len(auction.load))
+            found = resumed(auction, network, found, slots, left)
     return found
 
 
@@ -69,7 +68,7 @@ def _needs_no_relief(auction: Auction, network: Network, found: qp.Solution) -> 
     return holds
 
 
-def _resumed(
+def resumed(
     auction: Auction, network: Network, found: qp.Solution, slots: int, wanted: Any
 ) -> qp.Solution:
     """`found` with the `wanted` lanes solved again, a block at a time."""
@@ -89,7 +88,7 @@ def _resumed(
         which = positions[jnp.minimum(done + np.arange(lanes), count - 1)]
         own, (outcome, start) = in_lanes((auction, found[:2]), which)
         program, balances = own.program(network, factors), network.layout.balances
-        new = _solved(program, balances, slots, outcome, start, network.switch_pairs)
+        new = _solved(program, balances, slots, outcome, start, auction.switch_pairs(network))
         return done + lanes, with_lanes(found, which, new)
 
     return repeat(lambda state: state[0] < count, step, (0, found.widened(slots)), True)[1]
@@ -121,7 +120,7 @@ def _on_host(
 ) -> qp.Solution:
     """A block, without the switches and units that are 0 in all its lanes."""
     layout, used = network.layout, auction.open_switches(network).any(axis=1)
-    units, few = len(layout.segment_unit), tuple(compress(network.switched, used))
+    units, few = auction.first_switch, tuple(compress(network.switched, used))
     network = dataclasses.replace(network, switched=few)
     program = auction.program(network, None)
     idle = np.zeros(len(program.linear), bool)
@@ -135,7 +134,7 @@ def _on_host(
     start = found.active._replace(
         side=found.active.side[kept], marginal=place[found.active.marginal]
     )
-    rows, segments = network.switch_pairs
+    rows, segments = auction.switch_pairs(network)
     pairs = rows, tuple(segment - len(off) for segment in segments)
     new = _solved(smaller, layout.balances, slots, found.outcome, start, pairs)
 

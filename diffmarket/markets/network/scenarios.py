@@ -4,19 +4,25 @@ import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from diffmarket.engine import domain, inputs
 from diffmarket.engine.group import Group
-from diffmarket.engine.records import Rule
+from diffmarket.engine.records import Axis, Quantity, Rule
 from diffmarket.errors import InputError
 from diffmarket.grid import Grid, Layout
 from diffmarket.markets.network import scenario_table
 from diffmarket.markets.network.addresses import DIMS
 from diffmarket.markets.network.names import bus_list, by_bus, find_bus, items
+from diffmarket.solvers.arrays import namespace, with_rows
 
+INPUTS = {
+    "scenarios.load": Quantity("MW", ("own_scenario", "scenario_bus")),
+    "scenarios.data": Quantity("", ("own_scenario", "scenario_column")),
+    "scenarios.weight": Quantity("", ("own_scenario",)),
+    "scenarios.half_width": Quantity("MW", ("bus",)),
+    "scenarios.mean": Quantity("MW", ("bus",)),
+}
 _FORMS = "{load, weight}, {file} or {half_width, mean, points}"
 _KEYS = "load", "weight", "buses", "columns", "data", "file", "half_width", "mean", "points"
 
@@ -50,17 +56,27 @@ def count(scenarios: Group) -> int:
     return int(scenarios.points ** len(scenarios.buses))
 
 
-def loads(scenarios: Group, load: Array, layout: Layout) -> tuple[Array, Array]:
+def axes(scenarios: Group) -> dict[str, Axis]:
+    if "load" not in scenarios:
+        return {}
+    return {
+        "own_scenario": Axis.of(count(scenarios)),
+        "scenario_bus": Axis(scenarios.buses, keyed=True),
+        "scenario_column": Axis(scenarios.get("columns", ()), keyed=True),
+    }
+
+
+def loads(scenarios: Group, load: Any, layout: Layout) -> tuple[Any, Any]:
     """The loads (buses × scenarios) and their probabilities, given the grid's own load."""
     if "load" in scenarios:
         weight = scenarios.weight
         return scenario_table.loads(load, layout, scenarios), weight / weight.sum()
-    size, points = count(scenarios), scenarios.points
+    xp, size, points = namespace(scenarios, load), count(scenarios), scenarios.points
     places = np.array([layout.position[bus] for bus in scenarios.buses], int)
-    digits = jnp.arange(size) // points ** np.arange(len(places))[::-1, None] % points
-    midpoints = jnp.zeros((len(load), size)).at[places].set((2 * digits + 1) / points - 1)
+    digits = xp.arange(size) // points ** np.arange(len(places))[::-1, None] % points
+    midpoints = with_rows(xp.zeros((len(load), size)), places, (2 * digits + 1) / points - 1)
     deviations = scenarios.mean[:, None] + scenarios.half_width[:, None] * midpoints
-    return load[:, None] + deviations, jnp.full(size, 1 / size)
+    return load[:, None] + deviations, xp.full(size, 1 / size)
 
 
 def uniform_rules(scenarios: Group, layout: Layout) -> Iterable[Rule]:

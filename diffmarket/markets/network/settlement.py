@@ -28,6 +28,8 @@ class Prices:
         self, auction: Auction, network: Network, multipliers: Any, rows: Any = None
     ) -> None:
         self.auction, self.network, self.layout = auction, network, network.layout
+        if auction.firms is not None and rows is not None:
+            multipliers, rows = multipliers * (rows < self.layout.rows), rows % self.layout.rows
         self._multipliers, self._rows = multipliers, rows
 
     @cached_property
@@ -117,6 +119,8 @@ class Quantities:
         injection = apply(self.layout.topology.injection, segments.units)
         if not self._change:
             injection = injection + (dispatching.fixed_injection(auction.grid) - auction.demand)
+        if auction.curves is not None:
+            injection = injection + segments.given_up
         if auction.reliefs:
             injection = injection + (segments.shed - segments.spill)
         rows = _quickly(_flows_by_shift_factors, Network.power_flow, network, injection)
@@ -129,9 +133,11 @@ class Quantities:
 
     @cached_property
     def served(self) -> Any:
-        """Load and shunt less what is shed, by bus."""
+        """Load and shunt less what is given up or shed, by bus."""
         layout = self.layout
         wanted = 0.0 if self._change else self.auction.demand + layout.shunt[:, None]
+        if self.auction.curves is not None:
+            wanted = wanted - self.segments.given_up
         return _only(layout.bus_on[:, None], wanted - self.segments.shed, 0.0)
 
     @cached_property

@@ -69,7 +69,7 @@ def grid_from_tables(buses: Any, lines: Any, generators: Any, dc_lines: Any = No
     dc_lines = no_rows if dc_lines is None else dc_lines
     bus = Columns("buses", buses, ("id", "load"), {})
     line = Columns("lines", lines, ("from", "to", "reactance"), _LINES)
-    unit = Columns("generators", generators, ("bus",), _UNITS)
+    unit = Columns("generators", generators, ("bus",), _UNITS | {"owner": None})
     link = Columns("dc_lines", dc_lines, ("from", "to"), _UNITS | {"efficiency": 1.0})
     if not len(bus) or not len(unit):
         raise InputError("buses and generators must each have at least one row")
@@ -109,6 +109,7 @@ def grid_from_tables(buses: Any, lines: Any, generators: Any, dc_lines: Any = No
     )
     own_links = _units(link) if len(link) else None
     grid = Grid(Buses(bus.numbers("load")), own_lines, own_units, own_links, layout)
+    grid = dataclasses.replace(grid, owners=unit.optional_texts("owner"))
     with domain.unchecked():
         tables = Tables(domain.on_host(grid))
     for leaf, index, cause in domain.faults(tables):

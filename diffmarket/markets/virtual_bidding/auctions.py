@@ -96,7 +96,7 @@ class Auctions(eqx.Module):
             varying=varying,
             shedding=auction.shortage_price is not None,
             pooled=layout.first_line == 1 and not len(layout.link_end) and not varying,
-            start=with_pairs(start, offers, network.switch_pairs),
+            start=with_pairs(start, offers, auction.switch_pairs(network)),
         )
 
     @property

@@ -18,7 +18,7 @@ from diffmarket.grid import Grid, Islands
 from diffmarket.grid.layout import Label
 from diffmarket.markets.network import scenario_table, scenarios
 from diffmarket.markets.network.auction import Auction
-from diffmarket.markets.network.market import NetworkMarket
+from diffmarket.markets.network.market import NetworkMarket, with_scaled_limits
 from diffmarket.markets.network.names import by_bus
 from diffmarket.markets.network.scenarios import read_scenarios
 from diffmarket.markets.virtual_bidding.auctions import Auctions
@@ -139,11 +139,7 @@ class Study(NetworkMarket):
         return {
             **super().inputs(),
             "real_time_slope_factor": Quantity("", by_generator),
-            "scenarios.load": Quantity("MW", ("own_scenario", "scenario_bus")),
-            "scenarios.data": Quantity("", ("own_scenario", "scenario_column")),
-            "scenarios.weight": Quantity("", ("own_scenario",)),
-            "scenarios.half_width": Quantity("MW", ("bus",)),
-            "scenarios.mean": Quantity("MW", ("bus",)),
+            **scenarios.INPUTS,
             "bid_limit": Quantity("MW"),
             "fixed_bid": Quantity("MW", ("bus",)),
             "reservation_price": Quantity("$/MWh"),
@@ -160,11 +156,7 @@ class Study(NetworkMarket):
         names = {"line": self._layout.line_names, "generator": self._layout.generator_names}
         axes |= {dim: axes[dim]._replace(keyed=bool(len(own))) for dim, own in names.items()}
         axes["path"] = Axis.of(len(self._instruments.paths))
-        if "load" in self.scenarios:
-            axes["own_scenario"] = Axis.of(scenarios.count(self.scenarios))
-            axes["scenario_bus"] = Axis(self.scenarios.buses, keyed=True)
-            axes["scenario_column"] = Axis(self.scenarios.get("columns", ()), keyed=True)
-        return axes
+        return axes | scenarios.axes(self.scenarios)
 
     def rules(self) -> Iterable[Rule]:
         yield from super().rules()
@@ -230,9 +222,8 @@ class Study(NetworkMarket):
 
     def _model(self) -> Model:
         layout, grid = self._layout, _by_auction(self.grid, self.scenarios)
-        limited = jnp.isfinite(limit := grid.lines.limit)
-        limit = jnp.where(limited, jnp.where(limited, limit, 0.0) * self.line_limit_scale, jnp.inf)
-        grid, load = eqx.tree_at(lambda x: x.lines.limit, grid, limit), jnp.asarray(self.buses.load)
+        grid = with_scaled_limits(grid, jnp.asarray(self.line_limit_scale))
+        load = jnp.asarray(self.buses.load)
         loads, probability = scenarios.loads(self.scenarios, load, layout)
         forecast = load if self.day_ahead_load == "grid" else loads @ probability
         auction, network = self._auction_on(grid, jnp.hstack([forecast[:, None], loads]))

@@ -10,6 +10,7 @@ but the matrix has the programs in lanes, on its last axis. From the top down:
 - `margin`: which segments to work on;
 - `steps` and `line_search`: the method on those rows and segments;
 - `solution`: its answer, checked by `certificates` and marked by `uniqueness`;
+- `parametric`: the path of a solution as costs move, and its knots;
 - `basis`: the linear algebra of an active set, from which `derivatives` come too.
 """
 

@@ -6,9 +6,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
+
+from diffmarket.solvers.arrays import filled, in_lanes, namespace
 
 
 def over_lanes(function: Callable[[PyTree, PyTree], PyTree]) -> Callable[[PyTree, PyTree], PyTree]:
@@ -46,12 +49,12 @@ def blockwise(function: Callable[[PyTree, PyTree], PyTree], width: int) -> Calla
     Under `vmap` it takes `width` elements at a time. So does its Jacobian in the few `scalars`,
     which is all that a derivative keeps: reverse mode would keep every intermediate of the batch.
     """
-    in_lanes = over_lanes(lambda _, given: in_blocks(lambda x: function(*x), given, width))
+    batched = over_lanes(lambda _, given: in_blocks(lambda x: function(*x), given, width))
 
     @jax.custom_jvp
     def call(scalars: PyTree, held: PyTree) -> PyTree:
         given = jax.tree.map(lambda x: jnp.asarray(x)[..., None], (scalars, held))
-        return jax.tree.map(lambda x: x[..., 0], in_lanes((), given))
+        return jax.tree.map(lambda x: x[..., 0], batched((), given))
 
     @partial(call.defjvp, symbolic_zeros=True)
     def call_jvp(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
@@ -81,12 +84,15 @@ def blockwise(function: Callable[[PyTree, PyTree], PyTree], width: int) -> Calla
 
 
 def in_blocks(function: Callable[[PyTree], PyTree], given: PyTree, width: int) -> PyTree:
-    """`function(given)`, for at most `width` lanes at a time."""
-    lanes = jax.tree.leaves(given)[0].shape[-1]
+    """`function(given)`, for at most `width` lanes at a time, in NumPy or in JAX."""
+    lanes = max(leaf.shape[-1] for leaf in jax.tree.leaves(given))
     blocks = -(-lanes // width)
     if blocks <= 1:
         return function(given)
-    width = -(-lanes // blocks)
+    if namespace(given) is np:
+        parts = [function(in_lanes(given, x)) for x in np.array_split(np.arange(lanes), blocks)]
+        return jax.tree.map(lambda *each: np.concatenate(each, axis=-1), *parts)
+    width, given = -(-lanes // blocks), filled(given, lanes, jnp)
 
     def split(x: Array) -> Array:
         x = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, blocks * width - lanes)], "edge")

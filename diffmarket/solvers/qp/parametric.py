@@ -1,0 +1,277 @@
+"""The path of the solution as the linear costs move along a line, piece by piece.
+
+The *variables* are the segments and then the value of every row. On a piece the active set holds,
+and each variable's value and excess are linear. It ends on a *knot*, where a free variable reaches
+a bound or the excess of a held one reaches zero. If that one is flat and nothing resists it, the
+solution then jumps at constant costs, as in a pivot of the primal simplex method.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from diffmarket.solvers.arrays import (
+    filled,
+    joined,
+    least,
+    namespace,
+    pick,
+    put,
+    until_done,
+    with_rows,
+)
+from diffmarket.solvers.qp.basis import Basis, KktSystem, SharedRows, lengths_of, times
+from diffmarket.solvers.qp.certificates import is_optimal
+from diffmarket.solvers.qp.derivatives import Conditions, rates
+from diffmarket.solvers.qp.program import PIVOT, ActiveSet, Program, generic
+
+T = TypeVar("T")
+
+#: In place of the variable that ends a piece, where the line itself ends.
+END = -1
+# Shares of the quantities and prices: how far past a knot another that ties with it may be taken,
+# and the rounding in a curved segment's response.
+_TIE, _ROUNDING = 1e-13, 1e-13
+
+
+class Variables(NamedTuple):
+    """Each one's value, and its price less its marginal cost; or the rates at which these change.
+
+    A row's excess is minus its multiplier.
+    """
+
+    value: Any
+    excess: Any
+
+    @classmethod
+    def at(cls, conditions: Conditions, x: Any, dual: Any) -> "Variables":
+        """Of a solution, given its multipliers by slot."""
+        program = conditions.program
+        return cls._of(conditions, x, dual, program.offset, program.linear)
+
+    @classmethod
+    def moving(cls, conditions: Conditions, direction: Any, few: int = 0) -> "Variables":
+        """The rates per unit of `direction` in the linear costs, while the active set holds."""
+        return cls._of(conditions, *rates(conditions, direction, few), 0.0, direction)
+
+    @classmethod
+    def _of(
+        cls, conditions: Conditions, x: Any, dual: Any, offset: Any, linear: Any
+    ) -> "Variables":
+        program, matrix, active, _ = conditions
+        dual = active.by_row(dual, len(program.offset))
+        excess = matrix.prices(dual) - (linear + 2 * program.quadratic * x)
+        return cls(joined(x, matrix.values(x) + offset), joined(excess, -dual))
+
+    def after(self, rate: "Variables", step: Any) -> "Variables":
+        return Variables(self.value + step * rate.value, self.excess + step * rate.excess)
+
+
+class Bounds(NamedTuple):
+    """By variable, with the size of the quantities; and by segment, its change per unit of price
+    when it is free, which is 0 if it is flat."""
+
+    lower: Any
+    upper: Any
+    size: Any
+    response: Any
+
+    @classmethod
+    def of(cls, program: Program, balances: int) -> "Bounds":
+        xp, size = namespace(program), program.size(balances)
+        response = 0.5 / xp.where(program.is_flat(size), np.inf, program.quadratic)
+        lower = joined(program.lower, program.row_lower)
+        return cls(lower, joined(program.upper, program.row_upper), size, response)
+
+    def next_knot(self, side: Any, at: Variables, rate: Variables, push: Any) -> tuple[Any, Any]:
+        """The first variable to change its side, and the distance to there, which may be infinite.
+
+        `push` is the largest rate of a cost. Of bounds that are reached together an upper one is
+        taken, so that a price stays that of one more unit.
+        """
+        xp, free, rises = namespace(at), side == 0, rate.value > 0
+        speed = xp.where(free, abs(rate.value), -side * rate.excess)
+        room = xp.where(rises, self.upper - at.value, at.value - self.lower)
+        gap = xp.maximum(xp.where(free, room, side * at.excess), 0.0)
+        response = (self.response * free[: len(self.response)]).max(axis=0)
+        slowest = xp.where(
+            free,
+            PIVOT * (speed * free).max(axis=0) + _ROUNDING * response * push,
+            PIVOT * xp.maximum(abs(rate.excess).max(axis=0), push),
+        )
+        speed = xp.where((speed > slowest) & (free | (self.lower < self.upper)), speed, 0.0)
+        slack = xp.where(free, xp.where(rises, 1.0, 1e2) * self.size, abs(at.excess).max(axis=0))
+        ratio = (gap + (_TIE * generic(len(side))) * slack + 1e-300) / speed
+        variable, first = least(ratio)
+        distance = pick(gap, variable) / pick(speed, variable)
+        return variable, xp.where(first < np.inf, distance, np.inf)
+
+    def gaps(self, side: Any, at: Variables) -> Any:
+        """For each variable, what is zero on its knot. It has the derivatives of `at`."""
+        xp = namespace(self, at)
+        bound = xp.where(at.value - self.lower < self.upper - at.value, self.lower, self.upper)
+        return xp.where(side == 0, at.value - xp.where(xp.isinf(bound), 0.0, bound), at.excess)
+
+
+class Place(NamedTuple):
+    """A solution by variable: its numbers, its sides, and by slot its free flat segments."""
+
+    at: Variables
+    side: Any
+    marginal: Any
+
+    def solution(self, program: Program) -> tuple[Any, ActiveSet]:
+        """The segments and their active set, in as many slots as `marginal` has."""
+        xp, count, (value, excess) = namespace(self), len(program.linear), self.at
+        # A segment without range is on the side that its price says, which decides derivatives.
+        fixed = (program.lower == program.upper) & (self.side[:count] != 0)
+        side = xp.where(fixed, xp.where(excess[:count] > 0, 1, -1), self.side[:count])
+        rows = xp.argsort(self.side[count:] == 0, axis=0, stable=True)[: len(self.marginal)]
+        row_side, dual = (xp.take_along_axis(x[count:], rows, axis=0) for x in (self.side, -excess))
+        by_slot = rows.astype(np.int32), row_side.astype(np.int8), dual * (row_side != 0)
+        marginal = -xp.sort(-self.marginal, axis=0)
+        active = ActiveSet(side.astype(np.int8), marginal[: len(rows)], *by_slot)
+        return value[:count], active.widened(len(marginal))
+
+    def is_optimal(self, program: Program) -> Any:
+        count = len(program.linear)
+        fits = (self.side[count:] != 0).sum(axis=0) <= len(self.marginal)
+        return fits & is_optimal(program, self.at.value[:count], -self.at.excess[count:])
+
+
+class Piece(NamedTuple):
+    """The solution moves from `place` at `rate`, from `start` for `length` along the line, until
+    the variable `knot` or the `END`. Every lane is at step `count`, but only the `real` ones are on
+    a piece: the others are jumping, or have finished."""
+
+    place: Place
+    rate: Variables
+    start: Any
+    length: Any
+    knot: Any
+    real: Any
+    count: Any
+
+
+class _Line(NamedTuple):
+    bounds: Bounds
+    direction: Any
+    length: Any
+
+
+class _Walker(NamedTuple):
+    place: Place
+    #: The variable that is leaving its bound in a jump, or -1.
+    entering: Any
+    distance: Any
+    running: Any
+    count: Any
+    memory: Any
+
+
+def sides(active: ActiveSet, rows: int) -> Any:
+    """The side of every variable."""
+    return joined(1.0 * active.side, active.by_row(1.0 * active.row_side, rows))
+
+
+def walk(
+    start: tuple[Conditions, Any],
+    balances: int,
+    line: tuple[Any, Any],
+    visit: Callable[[Any, T, Piece], T],
+    given: Any,
+    memory: T,
+    most: int,
+) -> tuple[T, Any]:
+    """`memory = visit(given, memory, piece)` for each piece, and the lanes that were walked whole.
+
+    `start` is a program's conditions and its optimal segments. The `line` is a direction in the
+    linear costs and how far to go, which is NaN for a lane to leave out. A lane takes at `most` so
+    many steps, and is whole if it arrives at a solution that is proved optimal. The arrays of
+    `given` and `memory` have lanes, and NumPy may overwrite those of `memory`.
+    """
+    (conditions, x), (direction, length) = start, line
+    program, active = conditions.program, conditions.active
+    xp, lanes = namespace(program, x, line), x.shape[-1]
+    side = sides(active, len(program.matrix))
+    at = Variables.at(conditions, x, active.dual)
+    place = Place(at._replace(excess=xp.where(side == 0, 0.0, at.excess)), side, active.marginal)
+    none, zero = xp.full(1, -1, int), xp.zeros(1)
+    walker = _Walker(place, none, zero, length >= 0, xp.zeros(1, int), memory)
+
+    def step(fixed: tuple[_Line, Any], walker: _Walker) -> _Walker:
+        return _step(program.matrix, fixed[0], walker, lambda *now: visit(fixed[1], *now))
+
+    fixed = _Line(Bounds.of(program, balances), direction, length), given
+    walker = until_done(
+        lambda walker: walker.running & (walker.count < most),
+        step,
+        fixed,
+        filled(walker, lanes, xp),
+    )
+    moved = program._replace(linear=program.linear + length * direction)
+    return walker.memory, (walker.distance == length) & walker.place.is_optimal(moved)
+
+
+def _step(matrix: Any, line: _Line, walker: _Walker, visit: Callable[..., Any]) -> _Walker:
+    (at, side, marginal), entering, distance, running, count, memory = walker
+    xp, bounds, segments, jumps = namespace(side), line.bounds, matrix.shape[1], entering >= 0
+    working = _working((side[segments:] != 0) & running, len(marginal))
+    rows, held = SharedRows.of(matrix[working]), side[segments:][working] != 0
+    response = joined(bounds.response * (side[:segments] == 0), np.zeros(len(working)))
+    basis = Basis.of(rows, segments, held, xp.where(running, marginal, -1))
+    system = KktSystem.on_basis(rows, basis, response)
+
+    def column(variable: Any) -> Any:
+        own = rows.column(xp.clip(variable, 0, segments - 1)) * (variable < segments)
+        return own - (working[:, None] == variable - segments)
+
+    way, push = -pick(side, entering) * jumps, -line.direction * ~jumps
+    change, dual = system.solve(push, -column(entering) * way)
+    change = put(change, entering, way, jumps & (entering < segments))
+    dual, moving = dual * (held & ~jumps), put(side + 0.0, entering, 0.0, jumps)
+    by_row = with_rows(xp.zeros(side[segments:].shape), working, -dual)
+    rate = Variables(
+        joined(change, matrix @ change) * (moving == 0),
+        joined(push + rows.whole[:, :segments].T @ dual, by_row) * (moving != 0),
+    )
+    knot, length = bounds.next_knot(moving, at, rate, abs(push).max(axis=0))
+    left = line.length - distance
+    ends = ~jumps & (left <= length + 1e2 * _TIE * line.length)
+    running = running & (ends | (length < np.inf))
+    knot, length = xp.where(ends, END, knot), xp.where(running, xp.where(ends, left, length), 0.0)
+    piece = Piece(walker.place, rate, distance, length, knot, running & ~jumps, count)
+    memory, (value, excess) = visit(memory, piece), at.after(rate, length)
+
+    # A free variable stops on its bound, which ends any jump. A held one is let go.
+    turns, was_free = running & ~ends, pick(moving, knot) == 0
+    stops, frees, rises = turns & was_free, turns & ~was_free, pick(rate.value, knot) > 0
+    flat = (knot >= segments) | (pick(bounds.response, xp.minimum(knot, segments - 1)) == 0)
+    directions = system.basis.directions
+    moved = abs(times(directions, column(knot))) > PIVOT * lengths_of(directions)
+    starts_jump = frees & flat & ~(moved & system.basis.is_open).any(axis=0)
+    freed = xp.where(jumps, entering, knot)
+    is_freed = xp.where(jumps, stops & (knot != entering), frees & ~starts_jump)
+
+    bound = xp.where(rises, pick(bounds.upper, knot), pick(bounds.lower, knot))
+    side = put(put(side, knot, xp.where(rises, 1.0, -1.0), stops), freed, 0.0, is_freed)
+    at = Variables(put(value, knot, bound, stops), put(excess, knot, 0.0, frees))
+    marginal = xp.where(stops & (marginal == knot), -1, marginal)
+    pinned = is_freed & (jumps | flat) & (freed < segments)
+    marginal = put(marginal, marginal.argmin(axis=0), freed.astype(np.int32), pinned)
+    distance = xp.where(running & ends, line.length, distance + length * ~jumps)
+    entering = xp.where(starts_jump, knot, -1).astype(int)
+    return _Walker(Place(at, side, marginal), entering, distance, turns, count + 1, memory)
+
+
+def _working(held: Any, slots: int) -> Any:
+    """The rows that some lane holds. Compiled code has a fixed number of them."""
+    used = held.any(axis=1)
+    if namespace(held) is np:
+        return np.flatnonzero(used | (np.arange(len(used)) == 0))
+    if slots >= len(used):
+        return np.arange(len(used))
+    return jnp.sort(jax.lax.top_k(used.astype(jnp.float32), slots)[1])

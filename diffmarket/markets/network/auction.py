@@ -9,7 +9,7 @@ import numpy as np
 from diffmarket.grid import Grid, Islands, Layout, Network, dispatching
 from diffmarket.grid.topology import apply, matrix
 from diffmarket.solvers import qp
-from diffmarket.solvers.arrays import joined, namespace
+from diffmarket.solvers.arrays import joined, namespace, shared_if_equal
 from diffmarket.solvers.qp.pairs import Pairs
 
 
@@ -119,7 +119,7 @@ class Auction(NamedTuple):
         limits, fixed = dispatching.row_limits(grid, network, self.islands), self.demand >= 0
         if self.curves is not None:
             slope, reference, price = self.curves
-            elastic, held = slope > 0, slope * (price - reference)
+            elastic, held = shared_if_equal(slope > 0), shared_if_equal(slope * (price - reference))
             ends = xp.where(elastic, -np.inf, held), xp.where(elastic, self.demand, held)
             parts.append((reference, 0.5 * elastic / xp.where(elastic, slope, 1.0), *ends))
             fixed = fixed & ~elastic
@@ -129,8 +129,7 @@ class Auction(NamedTuple):
             at_rest = owned @ dispatching.origin(grid.layout)
             # Bounds that are never reached, but finite where they can be: a price taker's output
             # is flat, and the search starts it on one.
-            beyond, ends = 1 + abs(self.demand).sum(axis=0), parts[0][2:]
-            ends = _total(owned, ends[0], -1) - beyond, _total(owned, ends[1], 1) + beyond
+            ends = _beyond(owned, parts[0][2], -1), _beyond(owned, parts[0][3], 1)
             parts.append((-steepness * firms.position, steepness / 2, *(x - at_rest for x in ends)))
             offset, limits = joined(offset, -at_rest), tuple(joined(x, zero) for x in limits)
         if network.switched:
@@ -255,11 +254,12 @@ class Matrix(eqx.Module):
         return np.zeros(0) if self.owners is None else ownership(self.network.layout, self.owners)
 
 
-def _total(owned: np.ndarray, bounds: Any, side: int) -> Any:
-    """The sum of each firm's bounds on one side, which may be infinite."""
+def _beyond(owned: np.ndarray, bounds: Any, side: int) -> Any:
+    """Well past the sum of each firm's bounds on one side, which may be infinite."""
     xp = namespace(bounds)
-    endless = xp.isinf(bounds)
-    return xp.where(owned @ endless > 0, side * np.inf, owned @ xp.where(endless, 0.0, bounds))
+    finite = xp.where(endless := xp.isinf(bounds), 0.0, bounds)
+    past = owned @ finite + side * (1 + abs(finite).sum(axis=0))
+    return xp.where(owned @ endless > 0, side * np.inf, past)
 
 
 def _zeros(like: Any) -> np.ndarray:

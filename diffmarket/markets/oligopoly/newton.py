@@ -65,13 +65,25 @@ def step(frame: Frame, game: Game, sales: Any, conditions: qp.Conditions, at: Va
     residual = xp.select(cases, [0.0, -to_bound, gap], slope)
     jacobian = xp.select([x[:, None] for x in cases], [0.0, own, closing], bends)
 
-    size = _constant(abs(jacobian).max(axis=1))
-    jacobian = xp.moveaxis(ratio(jacobian, size[:, None]), (0, 1), (-2, -1))
-    jacobian = xp.where(xp.isfinite(jacobian), jacobian, 0.0)
-    inverse = xp.linalg.pinv(jacobian, rtol=_DEPENDENT)
-    change = -xp.einsum("...fg,g...->f...", inverse, ratio(residual, size))
-    drift = xp.moveaxis(((xp.eye(firms) - inverse @ jacobian) @ generic(firms))[..., 0], -1, 0)
+    change, drift = _shortest(jacobian, -residual)
     return Step(change, _constant(xp.where(abs(drift) > 1e-6, drift, 0.0)), rates)
+
+
+def _shortest(rows: Any, wanted: Any) -> tuple[Any, Any]:
+    """The shortest solution of linear equations, and a generic direction that keeps them.
+
+    Gram-Schmidt passes over an equation that follows from the earlier ones.
+    """
+    xp, size = namespace(rows), _constant(abs(rows).max(axis=1))
+    rows, wanted = ratio(rows, size[:, None]), ratio(wanted, size)
+    solution, free = 0.0, generic(len(rows))[..., None]
+    for i in range(len(rows)):
+        row, square = rows[i], (rows[i] ** 2).sum(axis=0)
+        scaled = ratio(row, xp.where(square > _DEPENDENT**2, square, 0.0))
+        solution, free = solution + wanted[i] * scaled, free - (free * row).sum(axis=0) * scaled
+        shares = (rows * scaled).sum(axis=1)
+        rows, wanted = rows - shares[:, None] * row, wanted - shares * wanted[i]
+    return solution, free
 
 
 def _payoff_slopes(

@@ -59,7 +59,9 @@ def solve_batch(
     if xp is np:
         likely = np.where((likely >= 0.5) & (anchor.outcome == Outcome.OPTIMAL), likely, 0.0)
         start = start.first(max((start.row_side != 0).sum(), 1))
-        shared, width = most, int(np.clip(_HOST_ENTRIES // variables, 64, 4096))
+        # Lanes with a curvature of their own share no work, and are quicker in the cache.
+        entries = _HOST_ENTRIES // (4 if program.quadratic.shape[-1] > 1 else 1)
+        shared, width = most, int(np.clip(entries // variables, 64, 4096))
     else:
         width = device.block_width(int(np.clip(2 ** (_ENTRIES // variables).bit_length(), 64, 256)))
 

@@ -56,7 +56,7 @@ def solve_on_rows(
         dual=dual,
     )
     kink, tied, x_freedom, freedom = marks(
-        rows, problem, state, value, bounds, response, outcome == Outcome.OPTIMAL
+        system, problem, state, value, bounds, outcome == Outcome.OPTIMAL
     )
     return Solution(
         outcome, active, value[:count], kink, tied, x_freedom, xp.where(infeasible, ray, freedom)

@@ -146,6 +146,9 @@ def _closeness(block: Program, known: Known) -> tuple[list[Any], Any]:
     solved = *in_lanes(known.program[:4], known.lanes), served
     for theirs, own in zip(solved, (*block[:4], block.offset[:1]), strict=True):
         if own.shape[-1] > 1:
+            if xp is np:
+                varies = (theirs != theirs[:, :1]).any(axis=1)
+                theirs, own = theirs[varies], own[varies]
             centre = xp.where(xp.isfinite(theirs[:, :1]), theirs[:, :1], 0.0)
             theirs, own = (xp.where(xp.isfinite(x), x - centre, 0.0) for x in (theirs, own))
             weights = theirs / (theirs.var(axis=1).sum() + 1e-12 * (centre**2).sum() + 1e-300)

@@ -99,14 +99,16 @@ class Perturbed(NamedTuple):
             slope = joined(xp.where(flat, 0.0, 2 * quadratic), zero)
             response = 1 / xp.where(slope > 0, slope, np.inf)
 
+        # All segments together give less than one row, so a row binds only if it must.
+        own = 0.5 * weights[::-1] / len(weights)
         if xp is jnp or np.isinf(lower).any() or np.isinf(upper).any():
+            # But a demand curve that is cut off from all supply must give enough to set its price.
+            own = xp.where(xp.isinf(lower) & ~flat, 0.25, own)
             ends = abs(joined(lower, upper))
             far = _FAR * (xp.where(ends < np.inf, ends, 0.0).max(axis=0) + size)
             lower, upper = xp.maximum(lower, -far), xp.minimum(upper, far)
         lower, upper = joined(lower, program.row_lower), joined(upper, program.row_upper)
-        # All segments together give less than one row, so a row binds only if it must.
-        room = (lower < upper) * joined(0.5 * weights[::-1] / len(weights), 0.5 + row_weights / 2)
-        room = room * widening
+        room = (lower < upper) * (joined(own, 0.5 + row_weights / 2) * widening)
         return cls(linear, slope, response, lower - room, upper + room, program.offset, size, price)
 
 

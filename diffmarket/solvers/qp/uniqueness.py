@@ -7,6 +7,7 @@ import numpy as np
 from diffmarket.solvers.arrays import branch, joined, least, namespace, pick, repeat, spread
 from diffmarket.solvers.qp.basis import (
     Basis,
+    KktSystem,
     SharedRows,
     combined,
     direction_of,
@@ -23,12 +24,11 @@ from diffmarket.solvers.qp.steps import Perturbed, State
 
 
 def marks(
-    rows: SharedRows,
+    system: KktSystem,
     problem: Perturbed,
     state: State,
     value: Any,
     bounds: Any,
-    response: Any,
     solved: Any,
 ) -> tuple[Any, Any, Any, Any]:
     """The last four fields of a `Solution`.
@@ -37,6 +37,8 @@ def marks(
     *unpriced*, provided that the move meets no rising marginal cost.
     """
     xp, side, (lower, upper) = namespace(value), state.side, bounds
+    rows, response = system.rows, system.response
+    assert isinstance(rows, SharedRows)
     basis, count = state.basis, len(value) - len(problem.offset)
     # The perturbation can leave a variable a few times its own size from the bound.
     near, weights = 4 * FEASIBLE * problem.size, generic(len(value))
@@ -54,7 +56,9 @@ def marks(
     if xp is not np or tight.any():
         tight = _unrelieved(rows, basis, tight, way, unpriced * side)
     kink = tight.any(axis=0)
-    if response is not None:
+    if system.curved is not None:
+        # A start can leave a price anywhere between two curved segments that are on their bounds.
+        kink |= solved & ((system.curved.curvature > 0).sum(axis=0) < basis.is_open.sum(axis=0))
         touching = (response > 0) & (xp.minimum(value - lower, upper - value) <= near) & solved
         kink |= touching.any(axis=0) | (unpriced & (problem.slope > 0)).any(axis=0)
         response, unpriced = xp.where(touching, 0.0, response), unpriced & (problem.slope == 0)

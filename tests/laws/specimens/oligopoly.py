@@ -7,7 +7,7 @@ from tests.laws.specimen import Specimen
 
 BUSES = {"id": [4, 9, 2], "load": [150.0, 250.0, 310.0]}
 LINES = {"from": [4, 4, 9], "to": [9, 2, 2], "reactance": [0.1, 0.12, 0.08]}
-LINES |= {"limit": [25.0, 500.0, np.inf]}
+LINES |= {"limit": [10.0, 500.0, np.inf]}
 GENERATORS = {
     "name": ["Lake", "Hill", "Port", "Mill"],
     "bus": [4, 9, 2, 4],
@@ -63,7 +63,9 @@ def reordered(market):
 
 SHARED = {"identity": identity, "rescaled": rescaled, "reordered": reordered}
 SPECIMENS = [
-    Specimen("oligopoly", build, "elasticity", (0.45, 0.55), -1.0, "unilateral_gain.East", **SHARED),
+    Specimen(
+        "oligopoly", build, "elasticity", (0.45, 0.55), -1.0, "unilateral_gain.East", **SHARED
+    ),
     Specimen(
         "oligopoly-two-settlements",
         lambda: build(settlements=2, virtual_bidders=2),

@@ -242,8 +242,6 @@ class Answer:
         if xp is jnp:
             # A point that is only near an equilibrium has no derivatives.
             known = jnp.where(day_ahead.exact | ~day_ahead.accepted, 1.0, np.nan)
-            change = with_derivatives_of(
-                jnp.multiply, jnp.zeros(step.change.shape), step.change, known
-            )
+            change = with_derivatives_of(jnp.multiply, 0 * sales[:, None], step.change, known)
             sales, x, dual = map(jnp.add, (sales, x, dual), response(change))
         return sales, Spot(setting, auction, x, dual, active.rows)

@@ -1,7 +1,8 @@
 """The day-ahead equilibrium, by replies in turn from no sales and from the largest.
 
-The two runs are the two plays of one loop over rounds. A round in which no firm moves is also the
-proof that none gains by moving. If neither run comes to one, both go on from the mean of their
+The two runs are the two plays of one loop over rounds. As sales close in, a firm looks only near
+its own, for as long as its last whole walk leaves no doubt about distant ones. A round of whole
+walks in which no firm moves is the proof that none gains by moving. If neither run comes to one, both go on from the mean of their
 cycle, with all firms moving together by ever shorter steps, and the point of least regret is kept.
 """
 
@@ -37,6 +38,8 @@ ROUNDS, SHORT_STEPS = 50, 14
 _SETTLED, _STILL = 1e-6, 1e-9
 # The two runs differ if their sales do by this share.
 _APART = 1e-4
+# A near reply is sought within so many times the last round's move, and this share of the range.
+_NEAR, _NEAREST = 4.0, 0.003
 _LONGEST_CYCLE, _NEWTON_STEPS, _RUNS = 12, 3, 2
 # The points in a block of compiled code, on a CPU.
 _POINTS = 8
@@ -78,6 +81,9 @@ class _Search(NamedTuple):
     history: Any
     centre: Any
     live: Any
+    #: How far the next round's replies look, and each firm's `Reply.leeway` that is left.
+    radius: Any
+    leeway: Any
     newton_steps: Any
     rounds: Any
     #: 0 for as long as the firms take turns.
@@ -111,7 +117,19 @@ def _find(frame: Frame, game: Game, spot: qp.Solution, limit: Any) -> tuple[qp.S
     by_run, count = xp.zeros(sales.shape[1:]), xp.zeros(len(feasible), int)
     unknown = Play(sales, spot, _no_replies(sales), by_run + np.inf, by_run > 0)
     history, live = xp.stack([sales] * _LONGEST_CYCLE), feasible & (by_run == 0)
-    search = _Search(sales, spot, unknown, history, sales, live, by_run.astype(int), count, count)
+    search = _Search(
+        sales,
+        spot,
+        unknown,
+        history,
+        sales,
+        live,
+        by_run + np.inf,
+        0 * sales,
+        by_run.astype(int),
+        count,
+        count,
+    )
     search = jax.tree.map(xp.array, search)
     best = until_done(lambda x: x.live.any(axis=0), partial(_round, frame), game, search).best
 
@@ -129,9 +147,12 @@ def _find(frame: Frame, game: Game, spot: qp.Solution, limit: Any) -> tuple[qp.S
 def _round(frame: Frame, game: Game, search: _Search) -> _Search:
     xp, live, in_turn = namespace(search), search.live, search.short_steps == 0
     size = game.most.max(axis=0)
-    sales, cleared_at, spot, replies = _replies(frame, game, search)
+    near = (search.leeway > search.radius / _NEAR) & (search.radius < game.most[:, None])
+    radius = xp.where(near, search.radius, np.inf)
+    sales, cleared_at, spot, replies = _replies(frame, game, search, radius)
     change, whole = abs(sales - search.sales).max(axis=0), replies.whole.all(axis=0)
-    still, regret = live & whole & (change == 0), (replies.gain / replies.scale).max(axis=0)
+    still = live & whole & (change == 0) & ~near.any(axis=0)
+    regret = (replies.gain / replies.scale).max(axis=0)
     play = Play(
         sales, jax.tree.map(lambda x: stacked(x, _RUNS), spot), replies, regret, still & in_turn
     )
@@ -145,7 +166,13 @@ def _round(frame: Frame, game: Game, search: _Search) -> _Search:
     in_time = rounds < xp.where(settled, 2 * ROUNDS, ROUNDS + _NEWTON_STEPS)
     goes_on = xp.where(in_turn, ~still & ~cycles & in_time, search.short_steps <= SHORT_STEPS)
     live = live & whole & goes_on
-    leaps = live & in_turn & (settled | (rounds >= ROUNDS)) & (search.newton_steps < _NEWTON_STEPS)
+    leaps = (
+        live
+        & in_turn
+        & (change > 0)
+        & (settled | (rounds >= ROUNDS))
+        & (search.newton_steps < _NEWTON_STEPS)
+    )
     leapt = branch(leaps.any(), lambda: _leapt(frame, game, cleared_at, spot), lambda: sales)
     shortened = sales + (replies.sale - sales) / (search.short_steps + 1)
     sales = xp.where(in_turn, xp.where(leaps, leapt, sales), xp.where(live, shortened, sales))
@@ -154,11 +181,19 @@ def _round(frame: Frame, game: Game, search: _Search) -> _Search:
     starts_over = in_turn & ended & ~best.exact.any(axis=0)
     short_steps = search.short_steps + (starts_over | ~in_turn)
     sales, live = xp.where(starts_over, centre, sales), live | starts_over
-    steps = search.newton_steps + leaps
-    return _Search(sales, play.spot, best, history, centre, live, steps, rounds, short_steps)
+    # A whole walk has seen the moves of the firms before it.
+    moved = abs(sales - search.sales)
+    later = moved.sum(axis=0) - moved.cumsum(axis=0)
+    leeway = xp.where(near, search.leeway - (moved.sum(axis=0) - moved), replies.leeway - later)
+    proves = leaps | (change == 0) | (short_steps > 0)
+    radius = xp.where(proves, np.inf, xp.maximum(_NEAR * change, _NEAREST * size))
+    counts = search.newton_steps + leaps, rounds, short_steps
+    return _Search(sales, play.spot, best, history, centre, live, radius, leeway, *counts)
 
 
-def _replies(frame: Frame, game: Game, search: _Search) -> tuple[Any, Any, qp.Solution, Reply]:
+def _replies(
+    frame: Frame, game: Game, search: _Search, radius: Any
+) -> tuple[Any, Any, qp.Solution, Reply]:
     """The sales after each firm's reply, those before the last reply with their spot market, and
     the replies. Firms move only while they take turns."""
     xp, (firms, _, points), live = namespace(search), search.sales.shape, search.live
@@ -168,7 +203,9 @@ def _replies(frame: Frame, game: Game, search: _Search) -> tuple[Any, Any, qp.So
         spot = branch(stale.any(), lambda: cleared(frame, game, sales, spot, stale), lambda: spot)
         proved = game.everywhere(stacked(spot.outcome == qp.Outcome.OPTIMAL, _RUNS))
         own = (np.arange(firms) == firm)[:, None]
-        reply = best_reply(frame, game, sales, spot, 1.0 * own, live & proved)
+        reply = best_reply(
+            frame, game, sales, spot, 1.0 * own, xp.where(live & proved, radius[firm], np.nan)
+        )
         far = abs(reply.sale - sales[firm]) > _STILL * game.most.max(axis=0)
         moves = (far | (reply.gain > EQUAL * reply.scale)) & reply.whole & (search.short_steps == 0)
         replies = jax.tree.map(lambda x, new: with_rows(x, firm, new), replies, reply)
@@ -202,7 +239,7 @@ def _leapt(frame: Frame, game: Game, sales: Any, spot: qp.Solution) -> Any:
 def _no_replies(sales: Any) -> Reply:
     xp = namespace(sales)
     return filled(
-        Reply._make([*[xp.zeros(sales.shape)] * 4, xp.zeros(sales.shape, bool)]),
+        Reply._make([*[xp.zeros(sales.shape)] * 5, xp.zeros(sales.shape, bool)]),
         sales.shape[-1],
         xp,
     )

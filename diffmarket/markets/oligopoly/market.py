@@ -129,7 +129,7 @@ class Oligopoly(Study):
         frame, game, sales, spot, firm = self._plays(bids)
         xp, firms = namespace(self, bids), len(bids)
         proved = game.everywhere(spot.outcome.reshape(2 * firms, -1) == qp.Outcome.OPTIMAL)
-        both = replies.best_reply(frame, game, sales, spot, firm, proved)
+        both = replies.best_reply(frame, game, sales, spot, firm, xp.where(proved, np.inf, np.nan))
         reply, actual = (
             jax.tree.map(lambda x, own=own: x[own], both)
             for own in (slice(firms), slice(firms, None))
@@ -154,7 +154,7 @@ class Oligopoly(Study):
         market, sales = domain.on_host((self, bids))
         with np.errstate(all="ignore"):
             frame, game, *plays = market._plays(sales)
-            payoff, present, _ = replies.payoff_of(frame, game, *plays, True)
+            payoff, present, _ = replies.payoff_of(frame, game, *plays, np.inf)
         curves = []
         for i, (name, sale) in enumerate(zip(self._ownership.names, sales, strict=True)):
             tried = np.unique([sale, *np.linspace(0, game.most[i, 0], _CURVE_POINTS)])

@@ -21,7 +21,6 @@ from diffmarket.solvers.arrays import (
     side_by_side,
     stacked,
     tiled,
-    with_rows,
 )
 from diffmarket.solvers.qp import parametric
 from diffmarket.solvers.qp.parametric import Piece, Variables
@@ -32,6 +31,9 @@ LEVEL = 1e-11
 EQUAL = 1e-12
 # The profits count as at least this share of the value of the load.
 _LEAST_PROFIT = 1e-5
+# A sale is distant beyond this share of the range. A rival's MW moves the slope of a firm's payoff
+# by up to about so many times its steepness.
+_DISTANT, _PULL = 0.15, 2.0
 # A walk may take so many steps, and so many more for each segment.
 _STEPS, _STEPS_A_SEGMENT = 48, 2
 
@@ -129,17 +131,24 @@ class Payoff(NamedTuple):
 
 
 class Reply(NamedTuple):
-    """By play: the best sale, the present payoff, the gain, and the sum of all firms' profits."""
+    """By play: the best sale, the present payoff, the gain, and the sum of all firms' profits.
+
+    `leeway` is about how far the other sales may move before a distant sale could be better.
+    """
 
     sale: Any
     payoff: Any
     gain: Any
     scale: Any
+    leeway: Any
     whole: Any
 
 
 class _Record(NamedTuple):
-    """The first payoff; the latest `a`, `b` and `c`; and by step, a start and their changes."""
+    """The first payoff; the latest `a`, `b` and `c`; and by step, a start and their changes.
+
+    NumPy keeps those in a list instead, beside the lanes that were still walking.
+    """
 
     base: Any
     latest: Any
@@ -149,6 +158,7 @@ class _Record(NamedTuple):
 class _Mover(NamedTuple):
     """By lane: the firm that moves, the way its sale goes, and the positions it starts from."""
 
+    lane: Any
     stake: Stake
     firm: Any
     way: Any
@@ -158,14 +168,15 @@ class _Mover(NamedTuple):
 
 
 def best_reply(
-    frame: Frame, game: Game, sales: Any, found: qp.Solution, firm: Any, wanted: Any
+    frame: Frame, game: Game, sales: Any, found: qp.Solution, firm: Any, radius: Any
 ) -> Reply:
-    """In each `wanted` play, the best reply of its `firm`, which is 1 among firms × plays.
+    """In each play, the best reply of its `firm`, which is 1 among firms × plays.
 
-    Of equally good replies it is the nearest.
+    Of equally good replies it is the nearest. It is sought within `radius` of the present sale,
+    which may be infinite, and is NaN for a play to leave out.
     """
     xp, plays = namespace(sales, found), sales.shape[1]
-    payoff, present, whole = payoff_of(frame, game, sales, found, firm, wanted)
+    payoff, present, whole = payoff_of(frame, game, sales, found, firm, radius)
     price, program = game.prices(frame, found.active, plays), game.program_at(frame, sales)
     at = Variables.at(
         qp.Conditions(program, qp.DenseMatrix(frame.matrix), found.active),
@@ -178,18 +189,27 @@ def best_reply(
     scale = xp.maximum(abs(game.mean(stacked(profits, plays))).sum(axis=0), _LEAST_PROFIT * money)
 
     equal = EQUAL * scale + 1e-15 * money
-    (up, down), gains = _peaks(payoff, LEVEL * price, equal)
+    places, heights = _peaks(payoff, LEVEL * price)
+    nearest = xp.where(heights >= heights.max(axis=0) - equal, places, np.inf).argmin(axis=0)[None]
+    (up, down), gains = (xp.take_along_axis(x, nearest, axis=0)[0] for x in (places, heights))
     better = (gains[0] > gains[1] + equal) | ((gains[0] >= gains[1] - equal) & (up <= down))
     rises = (down == 0) | ((up > 0) & better)
-    sale = (firm[..., None] * sales).sum(axis=0) + xp.where(rises, up, -down)
-    sale = xp.clip(sale, 0.0, (firm[..., None] * game.most[:, None]).sum(axis=0))
-    return Reply(sale, present, xp.maximum(xp.where(rises, *gains), 0.0), scale, whole)
+    move, gain = xp.where(rises, up, -down), xp.maximum(xp.where(rises, *gains), 0.0)
+
+    sale, most, steepness = (
+        (firm[..., None] * x).sum(axis=0)
+        for x in (sales, game.most[:, None], game.mean(game.steepness)[:, None])
+    )
+    apart = abs(places * np.array([1, -1])[:, None, None] - move)
+    fall = xp.where(apart > _DISTANT * most, (gain - heights) / apart, np.inf).min(axis=(0, 1))
+    leeway = fall / (_PULL * steepness)
+    return Reply(xp.clip(sale + move, 0.0, most), present, gain, scale, leeway, whole)
 
 
 def payoff_of(
-    frame: Frame, game: Game, sales: Any, found: qp.Solution, firm: Any, wanted: Any
+    frame: Frame, game: Game, sales: Any, found: qp.Solution, firm: Any, radius: Any
 ) -> tuple[Payoff, Any, Any]:
-    """The firm's gain at every sale, its present payoff, and whether every piece was walked."""
+    """The firm's gain within `radius`, its present payoff, and whether every piece was walked."""
     xp, plays, lanes = namespace(sales, found), sales.shape[1], game.lanes(sales)
     segments, firm, way = len(found.x), firm[..., None], np.repeat([1.0, -1.0], plays * lanes)
 
@@ -201,7 +221,7 @@ def payoff_of(
 
     sale, chosen = own(sales), by_lane(firm)
     reach = xp.stack(xp.broadcast_arrays(own(game.most[:, None]) - sale, sale))
-    reach = xp.where(wanted, xp.maximum(reach, 0.0), np.nan)
+    reach = xp.minimum(xp.maximum(reach, 0.0), radius)
     stake = Stake(
         tiled(game.terms, 2 * plays), frame.owned.T @ chosen, by_lane(own(game.contracts[:, None]))
     )
@@ -213,22 +233,29 @@ def payoff_of(
     x, active = jax.tree.map(lambda part: xp.tile(part, 2), (found.x, found.active))
 
     most = _STEPS + _STEPS_A_SEGMENT * segments
-    blank = xp.zeros((most, 4, 1)) + np.array([np.inf, 0, 0, 0])[:, None]
+    log: list[tuple[Any, Any]] = []
+    void = np.array([np.inf, 0, 0, 0])[:, None]
     record, whole = parametric.walk(
         (qp.Conditions(program, qp.DenseMatrix(frame.matrix), active), x),
         frame.balances,
         (direction, side_by_side(reach.reshape(2 * plays, -1), 2 * plays, lanes)),
-        partial(_recorded, frame, segments),
-        _Mover(stake, chosen, way, *numbers),
-        _Record(xp.zeros(1), xp.zeros((3, 1)), blank),
+        partial(_recorded, frame, segments, log),
+        _Mover(np.arange(len(way)), stake, chosen, way, *numbers),
+        _Record(xp.zeros(1), xp.zeros((3, 1)), None if xp is np else jnp.tile(void, (most, 1, 1))),
         most,
     )
     whole = game.everywhere(whole.reshape(2, plays, lanes).all(axis=0))
     present = game.mean(record.base.reshape(2, plays, lanes)[0])
-    return _summed(record.steps, game.probability, reach), present, whole
+    if (steps := record.steps) is None:
+        steps = np.tile(void, (len(log) or 1, 1, len(way)))
+        for row, (which, step) in zip(steps, log, strict=False):
+            row[:, which] = step
+    return _summed(steps, game.probability, reach), present, whole
 
 
-def _recorded(frame: Frame, segments: int, mover: _Mover, record: _Record, piece: Piece) -> _Record:
+def _recorded(
+    frame: Frame, segments: int, log: list[Any], mover: _Mover, record: _Record, piece: Piece
+) -> _Record:
     """Each scenario's part of the payoff includes its part of the spread."""
     xp, at, rate, t, way = namespace(record), piece.place.at, piece.rate, piece.start, mover.way
     markup, rise = ((mover.firm * x.excess[frame.markups]).sum(axis=0) for x in (at, rate))
@@ -246,14 +273,15 @@ def _recorded(frame: Frame, segments: int, mover: _Mover, record: _Record, piece
     new = xp.stack([value - base - t * (slope - bend * t / 2), slope - bend * t, bend])
     new = xp.where(piece.real & (piece.length > 0), new, record.latest)
     step = xp.vstack([xp.where(piece.real, t, np.inf), new - record.latest])
-    return _Record(base, new, with_rows(record.steps, piece.count[0], step))
+    if xp is jnp:
+        return _Record(base, new, record.steps.at[piece.count[0]].set(step))
+    log.append((mover.lane, step))
+    return _Record(base, new, None)
 
 
 def _summed(steps: Any, probability: Any, reach: Any) -> Payoff:
     """The scenarios' parabolas added up, between the knots of all of them."""
     xp, scenarios = namespace(steps), len(probability)
-    if xp is np:
-        steps = steps[: np.flatnonzero((steps[:, 0] < np.inf).any(axis=1)).max(initial=0) + 1]
     steps = steps.reshape(len(steps), 4, *reach.shape[:2], scenarios, -1)
     start, *changes = xp.moveaxis(steps, (1, 4), (0, 2))
     changes = [(x * probability[:, None, None, None]).reshape(-1, *reach.shape) for x in changes]
@@ -267,8 +295,8 @@ def _summed(steps: Any, probability: Any, reach: Any) -> Payoff:
     return Payoff(start, joined(start[1:], reach[None]), *(x.cumsum(axis=0) for x in changes))
 
 
-def _peaks(payoff: Payoff, level: Any, equal: Any) -> tuple[Any, Any]:
-    """Each way, the nearest of the highest peaks, and its gain.
+def _peaks(payoff: Payoff, level: Any) -> tuple[Any, Any]:
+    """The candidate of each piece and the far end, with their gains.
 
     A point from which the payoff still rises is no candidate, however little is left to gain.
     """
@@ -278,7 +306,4 @@ def _peaks(payoff: Payoff, level: Any, equal: Any) -> tuple[Any, Any]:
     inside = rises & (slope < -c * (end - start))
     t = xp.where(inside, start + slope / -c, start)
     gain = xp.where((end > start) & (inside | ~rises), payoff.at(t), -np.inf)
-    t, gain = joined(t, end[-1:]), joined(gain, payoff.at(end)[-1:])
-    nearest = xp.where(gain >= gain.max(axis=0) - equal, t, np.inf).argmin(axis=0)[None]
-    t, gain = (xp.take_along_axis(x, nearest, axis=0)[0] for x in (t, gain))
-    return t, gain
+    return joined(t, end[-1:]), joined(gain, payoff.at(end)[-1:])

@@ -30,6 +30,9 @@ _MOST_WRITTEN_OUT, _CACHED = 48, 2**15
 # This share of a Hessian's diagonal is added to it, to keep it regular. A step is not trusted if
 # that makes up more than the second share of the curvature along it.
 _PROXIMAL, _MOST_ADDED = 1e-13, 1e-5
+# A pivot below this share of its diagonal entry has lost too many digits.
+_SOUND = 1e-4
+_FEWEST_OPEN, _FEW_ROWS = 4, 16
 
 
 class SharedRows(NamedTuple):
@@ -160,7 +163,33 @@ class Basis(NamedTuple):
 
     def curved(self, rows: Rows, response: Any) -> Curved:
         """`conjugated` for the open directions alone. NumPy only."""
-        return Curved(*self.only_open().conjugated(rows, response))
+        few = len(self.is_open) <= _FEW_ROWS and self.is_open.shape[1] == response.shape[1]
+        quick = None
+        if isinstance(rows, SharedRows) and few and self.is_open.sum(axis=0).max() >= _FEWEST_OPEN:
+            quick = self.by_hessian(rows, response)
+        return quick or Curved(*self.only_open().conjugated(rows, response))
+
+    def by_hessian(self, rows: SharedRows, response: Any) -> Curved | None:
+        """`curved` by eliminating in the Hessian, or None if that is not sound. NumPy only.
+
+        It takes a third of the time if few rows are held and many of them are open.
+        """
+        whole, moving = rows.whole, np.flatnonzero(response.any(axis=1))
+        pairs = (whole[:, None, moving] * whole[:, moving]).reshape(len(whole) ** 2, -1)
+        hessian = (pairs @ response[moving]).reshape(len(whole), len(whole), -1)
+        slots = np.flatnonzero(self.is_open.any(axis=1))
+        is_open = self.is_open[slots]
+        directions = self.directions[slots] * is_open[:, None]
+        images = np.einsum("ijl,jkl->ikl", directions, hessian)
+        both = np.concatenate([np.einsum("ikl,jkl->ijl", images, directions), directions], axis=1)
+        least = _SOUND * np.einsum("ijl,jjl->il", directions**2, hessian)
+        curvature = np.zeros(is_open.shape)
+        for i, row in enumerate(both):
+            curvature[i] = row[i]
+            shares = row[i + 1 : len(slots)] / np.where(is_open[i], row[i], 1.0)
+            both[i + 1 :, i + 1 :] -= shares[:, None] * row[i + 1 :]
+        sound = ((curvature > least) | ~is_open).all()
+        return Curved(both[:, len(slots) :], curvature) if sound else None
 
     def only_open(self) -> "Basis":
         """As few directions as hold all the open ones. NumPy only."""

@@ -26,7 +26,7 @@ from diffmarket.solvers.arrays import (
 from diffmarket.solvers.qp.basis import Basis, KktSystem, SharedRows, lengths_of, times
 from diffmarket.solvers.qp.certificates import is_optimal
 from diffmarket.solvers.qp.derivatives import Conditions, rates
-from diffmarket.solvers.qp.program import PIVOT, ActiveSet, Program, generic
+from diffmarket.solvers.qp.program import PIVOT, ActiveSet, Program
 
 T = TypeVar("T")
 
@@ -93,19 +93,18 @@ class Bounds(NamedTuple):
         taken, so that a price stays that of one more unit.
         """
         xp, free, rises = namespace(at), side == 0, rate.value > 0
-        speed = xp.where(free, abs(rate.value), -side * rate.excess)
-        room = xp.where(rises, self.upper - at.value, at.value - self.lower)
-        gap = xp.maximum(xp.where(free, room, side * at.excess), 0.0)
+        moves, nears = abs(rate.value) * free, -side * rate.excess
         response = (self.response * free[: len(self.response)]).max(axis=0)
-        slowest = xp.where(
-            free,
-            PIVOT * (speed * free).max(axis=0) + _ROUNDING * response * push,
-            PIVOT * xp.maximum(abs(rate.excess).max(axis=0), push),
+        counts = moves > PIVOT * moves.max(axis=0) + _ROUNDING * response * push
+        slowest = PIVOT * xp.maximum(abs(nears).max(axis=0), push)
+        counts |= (nears > slowest) & (self.lower < self.upper)
+        room = xp.where(rises, self.upper - at.value, at.value - self.lower)
+        gap, speed = xp.maximum(xp.where(free, room, side * at.excess), 0.0), moves + nears
+        # Harris's rule: of knots that tie, the one that is approached fastest.
+        slack = free * (100 * self.size - 99 * self.size * rises) + ~free * abs(at.excess).max(
+            axis=0
         )
-        speed = xp.where((speed > slowest) & (free | (self.lower < self.upper)), speed, 0.0)
-        slack = xp.where(free, xp.where(rises, 1.0, 1e2) * self.size, abs(at.excess).max(axis=0))
-        ratio = (gap + (_TIE * generic(len(side))) * slack + 1e-300) / speed
-        variable, first = least(ratio)
+        variable, first = least((gap + _TIE * slack + 1e-300) / abs(speed * counts))
         distance = pick(gap, variable) / pick(speed, variable)
         return variable, xp.where(first < np.inf, distance, np.inf)
 
@@ -219,25 +218,12 @@ def walk(
 def _step(matrix: Any, line: _Line, walker: _Walker, visit: Callable[..., Any]) -> _Walker:
     (at, side, marginal), entering, distance, running, count, memory = walker
     xp, bounds, segments, jumps = namespace(side), line.bounds, matrix.shape[1], entering >= 0
-    working = _working((side[segments:] != 0) & running, len(marginal))
-    rows, held = SharedRows.of(matrix[working]), side[segments:][working] != 0
-    response = joined(bounds.response * (side[:segments] == 0), np.zeros(len(working)))
-    basis = Basis.of(rows, segments, held, xp.where(running, marginal, -1))
-    system = KktSystem.on_basis(rows, basis, response)
-
-    def column(variable: Any) -> Any:
-        own = rows.column(xp.clip(variable, 0, segments - 1)) * (variable < segments)
-        return own - (working[:, None] == variable - segments)
-
-    way, push = -pick(side, entering) * jumps, -line.direction * ~jumps
-    change, dual = system.solve(push, -column(entering) * way)
-    change = put(change, entering, way, jumps & (entering < segments))
-    dual, moving = dual * (held & ~jumps), put(side + 0.0, entering, 0.0, jumps)
-    by_row = with_rows(xp.zeros(side[segments:].shape), working, -dual)
-    rate = Variables(
-        joined(change, matrix @ change) * (moving == 0),
-        joined(push + rows.whole[:, :segments].T @ dual, by_row) * (moving != 0),
+    moving, push = put(side.copy(), entering, 0.0, jumps), -line.direction * ~jumps
+    system = _System.of(
+        matrix, bounds.response, (moving == 0) & running, (side != 0) & running, marginal
     )
+    rate = system.rates(push, entering, -pick(side, entering) * jumps)
+    rate = Variables(rate.value * (free := moving == 0), rate.excess * ~free)
     knot, length = bounds.next_knot(moving, at, rate, abs(push).max(axis=0))
     left = line.length - distance
     ends = ~jumps & (left <= length + 1e2 * _TIE * line.length)
@@ -250,9 +236,9 @@ def _step(matrix: Any, line: _Line, walker: _Walker, visit: Callable[..., Any]) 
     turns, was_free = running & ~ends, pick(moving, knot) == 0
     stops, frees, rises = turns & was_free, turns & ~was_free, pick(rate.value, knot) > 0
     flat = (knot >= segments) | (pick(bounds.response, xp.minimum(knot, segments - 1)) == 0)
-    directions = system.basis.directions
-    moved = abs(times(directions, column(knot))) > PIVOT * lengths_of(directions)
-    starts_jump = frees & flat & ~(moved & system.basis.is_open).any(axis=0)
+    starts_jump = frees & flat
+    if xp is jnp or starts_jump.any():
+        starts_jump &= ~system.resists(knot)
     freed = xp.where(jumps, entering, knot)
     is_freed = xp.where(jumps, stops & (knot != entering), frees & ~starts_jump)
 
@@ -267,11 +253,57 @@ def _step(matrix: Any, line: _Line, walker: _Walker, visit: Callable[..., Any]) 
     return _Walker(Place(at, side, marginal), entering, distance, turns, count + 1, memory)
 
 
-def _working(held: Any, slots: int) -> Any:
-    """The rows that some lane holds. Compiled code has a fixed number of them."""
-    used = held.any(axis=1)
-    if namespace(held) is np:
-        return np.flatnonzero(used | (np.arange(len(used)) == 0))
-    if slots >= len(used):
-        return np.arange(len(used))
-    return jnp.sort(jax.lax.top_k(used.astype(jnp.float32), slots)[1])
+class _System(NamedTuple):
+    """An active set's conditions, on the `rows` that some lane holds and the `columns` that some
+    lane has free. Compiled code has a fixed number of rows, and every column."""
+
+    matrix: Any
+    rows: Any
+    columns: Any
+    held: Any
+    factors: KktSystem
+
+    @classmethod
+    def of(cls, matrix: Any, response: Any, free: Any, held: Any, marginal: Any) -> "_System":
+        xp, (count, segments) = namespace(free), matrix.shape
+        used, columns = held[segments:].any(axis=1), slice(None)
+        marginal = xp.where(free.any(axis=0), marginal, -1)
+        if xp is np:
+            used[0], some = True, free[:segments].any(axis=1) | (np.arange(segments) == 0)
+            rows, columns = np.flatnonzero(used), np.flatnonzero(some)
+            marginal = np.where(marginal < 0, -1, (some.cumsum() - 1)[marginal])
+        elif len(marginal) < count:
+            rows = jnp.sort(jax.lax.top_k(used.astype(jnp.float32), len(marginal))[1])
+        else:
+            rows = np.arange(count)
+        shared = SharedRows.of(matrix[rows][:, columns])
+        response = response[columns] * (free[:segments][columns] & ~held[:segments][columns])
+        basis = Basis.of(shared, len(response), held := held[segments:][rows], marginal)
+        factors = KktSystem.on_basis(shared, basis, joined(response, np.zeros(len(rows))))
+        return cls(matrix, rows, columns, held, factors)
+
+    def rates(self, push: Any, entering: Any, way: Any) -> Variables:
+        """As each excess rises by `push`, or else as the variable `entering` moves its `way`."""
+        xp, (count, segments), jumps = namespace(push), self.matrix.shape, way != 0
+        some, dual = self.factors.solve(push[self.columns], -self._column(entering) * way)
+        change = with_rows(xp.zeros((segments, len(way))), self.columns, some)
+        change, dual = (
+            put(change, entering, way, jumps & (entering < segments)),
+            dual * (self.held & ~jumps),
+        )
+        by_row = with_rows(xp.zeros((count, len(way))), self.rows, -dual)
+        return Variables(
+            joined(change, self.matrix[:, self.columns] @ change[self.columns]),
+            joined(push + self.matrix[self.rows].T @ dual, by_row),
+        )
+
+    def resists(self, variable: Any) -> Any:
+        """Whether a flat variable can be freed, since an open direction moves its price."""
+        directions, _, is_open = self.factors.basis
+        moved = abs(times(directions, self._column(variable))) > PIVOT * lengths_of(directions)
+        return (moved & is_open).any(axis=0)
+
+    def _column(self, variable: Any) -> Any:
+        segments = self.matrix.shape[1]
+        own = self.matrix[self.rows].take(variable, axis=1, mode="clip") * (variable < segments)
+        return own - (self.rows[:, None] == variable - segments)

@@ -160,7 +160,7 @@ def settlements():
 
 
 def compiled():
-    """A user's own `jit(vmap(solve))`, verified, beside the baseline's time for the values alone."""
+    """A user's own `jit(vmap(solve))`, verified. The baseline gives no gradient."""
     rows = []
     for name, case, market, table in studies():
         loads = nodal.by_bus(case, table[:2048])

@@ -22,7 +22,6 @@ from diffmarket.solvers.traced import inside_payoff
 from diffmarket.solvers.xla.compiling import SOON, is_traced, tuned
 
 M = TypeVar("M", bound=Market)
-_LAZY = "outputs", "not_unique", "notes"
 
 
 def solve(market: Market, *, verify: bool = True) -> Result:
@@ -101,7 +100,8 @@ def _on_host(market: Market, step: Callable[[Any, Any], Any], given: PyTree) -> 
 
 def _whole(market: Market, point: PyTree) -> Settlement:
     settlement = market.settle(point)
-    return settlement._replace(**{name: Group(getattr(settlement, name)) for name in _LAZY})
+    outputs, free, notes = map(Group, (settlement.outputs, settlement.not_unique, settlement.notes))
+    return settlement._replace(outputs=outputs, not_unique=free, notes=notes)
 
 
 @tuned(SOON)

@@ -119,9 +119,10 @@ def _alone(market: Market, request: Request, wrt: tuple[Slot, ...]) -> Rows:
     if domain.first_broken(market):
         return _invalid(market, request, wrt)
     with np.errstate(all="ignore"):
-        candidate, regret = steps.checked(market.find(), 0), np.nan
-        if request.verify:
-            candidate, regret, *_ = steps.judged(market, candidate)
+        candidate = steps.checked(market.find(), 0)
+        candidate, regret = (
+            steps.judged(market, candidate)[:2] if request.verify else (candidate, np.nan)
+        )
         settle = _settled if wrt else settled
         found = settle(market, candidate.point, request.outputs, wrt, (), candidate.code)
     return jax.tree.map(lambda x: np.asarray(x)[..., None], Rows(candidate.code, regret, found))

@@ -70,7 +70,7 @@ def diagnosed(auction: Auction, network: Network, found: Solution, wanted: Any =
 
 
 def first_failure(auction: Auction, network: Network, found: Solution) -> tuple[Any, ...]:
-    """Of a market's own scenarios, the code, the reason in `REASONS` and the details of the worst."""
+    """The code, the reason in `REASONS` and the details of a market's worst scenario."""
     code = code_of(network, found.outcome)
     worst = (2 * (code == Code.INFEASIBLE) + (code != Code.UNVERIFIED)).argmax()
     own, solution = in_lanes((auction, found), worst[None])

@@ -1,9 +1,11 @@
 """The day-ahead equilibrium, by replies in turn from no sales and from the largest.
 
 The two runs are the two plays of one loop over rounds. As sales close in, a firm looks only near
-its own, for as long as its last whole walk leaves no doubt about distant ones. A round of whole
-walks in which no firm moves is the proof that none gains by moving. If neither run comes to one, both go on from the mean of their
-cycle, with all firms moving together by ever shorter steps, and the point of least regret is kept.
+its own, for as long as its last whole walk leaves distant ones well behind. A round of whole walks
+in which no firm moves is the proof that none gains by moving.
+
+If neither run comes to one, both go on from the mean of their cycle, with all firms moving together
+by ever shorter steps, and the point of least regret is kept.
 """
 
 from functools import partial
@@ -40,6 +42,8 @@ _SETTLED, _STILL = 1e-6, 1e-9
 _APART = 1e-4
 # A near reply is sought within so many times the last round's move, and this share of the range.
 _NEAR, _NEAREST = 4.0, 0.003
+# The longest Newton step from sales that have settled, as a share of the largest.
+_LONGEST_LEAP = 1e-4
 _LONGEST_CYCLE, _NEWTON_STEPS, _RUNS = 12, 3, 2
 # The points in a block of compiled code, on a CPU.
 _POINTS = 8
@@ -139,8 +143,9 @@ def _find(frame: Frame, game: Game, spot: qp.Solution, limit: Any) -> tuple[qp.S
     size = xp.maximum(xp.maximum(low, high).max(axis=0), _SETTLED * game.most.max(axis=0))
     several = best.exact.all(axis=0) & (abs(high - low).max(axis=0) > _APART * size)
     other = either(several, runs[1][:2], play[:2])
-    return play.spot, DayAhead(
-        play.sales, *play[2:], play.regret <= limit, best.exact, several, *other
+    sales, spot, replies, regret, exact = play
+    return spot, DayAhead(
+        sales, replies, regret, exact, regret <= limit, best.exact, several, *other
     )
 
 
@@ -174,6 +179,8 @@ def _round(frame: Frame, game: Game, search: _Search) -> _Search:
         & (search.newton_steps < _NEWTON_STEPS)
     )
     leapt = branch(leaps.any(), lambda: _leapt(frame, game, cleared_at, spot), lambda: sales)
+    # Sales that have settled are near their equilibrium, so a long step has left their piece.
+    leaps &= ~settled | (abs(leapt - sales).max(axis=0) <= _LONGEST_LEAP * size)
     shortened = sales + (replies.sale - sales) / (search.short_steps + 1)
     sales = xp.where(in_turn, xp.where(leaps, leapt, sales), xp.where(live, shortened, sales))
 

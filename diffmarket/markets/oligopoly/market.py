@@ -153,8 +153,8 @@ class Oligopoly(Study):
             return ()
         market, sales = domain.on_host((self, bids))
         with np.errstate(all="ignore"):
-            frame, game, *plays = market._plays(sales)
-            payoff, present, _ = replies.payoff_of(frame, game, *plays, np.inf)
+            frame, game, plays, spot, firm = market._plays(sales)
+            payoff, present, _ = replies.payoff_of(frame, game, plays, spot, firm, np.inf)
         curves = []
         for i, (name, sale) in enumerate(zip(self._ownership.names, sales, strict=True)):
             tried = np.unique([sale, *np.linspace(0, game.most[i, 0], _CURVE_POINTS)])

@@ -39,7 +39,7 @@ APPROXIMATE = (
 )
 SEVERAL = (
     "There are several equilibria. This is the one that replies in turn reach from no sales. They "
-    "reach another from the largest sales, and the diagnostics give both hub prices; yet others may "
+    "reach another from the largest sales, and the diagnostics give both hub prices. Others may "
     "lie outside them. Rely on the outputs that are not marked, or add scenarios, which tends to "
     "narrow the range."
 )

@@ -13,7 +13,7 @@ from diffmarket.markets.oligopoly.replies import LEVEL, Frame, Game
 from diffmarket.markets.oligopoly.setting import ratio
 from diffmarket.markets.oligopoly.stake import Stake
 from diffmarket.solvers import qp
-from diffmarket.solvers.arrays import each, joined, namespace, side_by_side, stacked, tiled
+from diffmarket.solvers.arrays import each, namespace, side_by_side, stacked, tiled
 from diffmarket.solvers.qp import parametric
 from diffmarket.solvers.qp.parametric import Bounds, Variables
 from diffmarket.solvers.qp.program import generic
@@ -39,17 +39,9 @@ class Step(NamedTuple):
 def step(frame: Frame, game: Game, sales: Any, conditions: qp.Conditions, at: Variables) -> Step:
     """From `sales`, at which the spot market has these `conditions` and the solution `at`."""
     xp, (firms, plays, _), segments = namespace(sales, at), sales.shape, len(conditions.active.side)
-    if xp is np:
-        program = conditions.program
-        system = qp.KktSystem.of(program.matrix, program.quadratic, conditions.active)
-        conditions = conditions._replace(system=system)
     steepness = side_by_side(game.steepness[:, None], plays, game.lanes(sales))
-    before, after = np.zeros(frame.first_firm), np.zeros(segments - frame.outputs.stop)
-
-    def moving(firm: Any) -> Variables:
-        return Variables.moving(conditions, joined(before, -firm[:, None] * steepness, after))
-
-    rates = each(moving, xp.eye(firms))
+    outputs = np.eye(firms, segments, frame.first_firm)[..., None]
+    rates = Variables.moving(conditions, -outputs * steepness[:, None], frame.few)
     slope, bends = _payoff_slopes(frame, game, sales, at, rates, segments)
     bend, own = xp.moveaxis(xp.diagonal(bends), -1, 0), np.eye(firms)[..., None, None]
     gap, closing, distance = _knots(frame, game, conditions, at, rates, slope, steepness)

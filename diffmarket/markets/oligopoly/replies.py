@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from diffmarket.markets.network.auction import Matrix
+from diffmarket.markets.network.clearing import few_slots
 from diffmarket.markets.oligopoly.setting import Setting, expectation
 from diffmarket.markets.oligopoly.stake import Stake, Terms
 from diffmarket.solvers import qp
@@ -46,14 +47,15 @@ class Frame(NamedTuple):
     first_firm: int
     balances: int
     slots: int
+    few: int
 
     @classmethod
     def of(cls, setting: Setting) -> "Frame":
         auction, network = setting.auction, setting.network
         fixed = network if namespace(network.entries) is np else jax.lax.stop_gradient(network)
-        matrix = Matrix.of(auction, fixed).dense()
+        matrix, few = Matrix.of(auction, fixed).dense(), few_slots(auction, setting.slots)
         return cls(
-            matrix, setting.owned, auction.first_firm, network.layout.balances, setting.slots
+            matrix, setting.owned, auction.first_firm, network.layout.balances, setting.slots, few
         )
 
     @property

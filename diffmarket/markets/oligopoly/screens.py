@@ -107,7 +107,7 @@ def at_markups(setting: Setting, found: Markups) -> tuple[Any, Auction, Any, qp.
         program=program._replace(linear=program.linear + markup * direction)
     )
     at = Variables.at(conditions, *qp.follow(conditions, x, few))
-    rate = Variables.moving(conditions, direction, few)
+    rate = Variables._make(x[0] for x in Variables.moving(conditions, direction[None], few))
 
     stake = Stake(Terms.of(auction, network), own, contracts)
     change = stake.change(rate, marked, segments)

@@ -27,6 +27,7 @@ from diffmarket.solvers.arrays import namespace
 #: The most scenarios × firms × variables. A solve needs up to 100 bytes for each.
 MOST_NUMBERS = 10**8
 _NUMBERS = "load_scale", "line_limit_scale", "regret_limit", "markup_limit"
+_BY_FIRM_OR_BUS = "conduct", "contracts", "elasticity", "reference_price"
 _NO_ELASTIC_LOAD = (
     "be 0 unless some load is elastic, in every scenario, since a firm could raise prices without "
     "end: give elasticity and reference_price, or set conduct = 0 for the screens alone"
@@ -113,12 +114,12 @@ class Study(NetworkMarket):
 
     def address(self, name: str) -> str:
         key, _, label = str(name).partition(".")
-        if label and key in ("conduct", "contracts", "elasticity", "reference_price"):
-            if getattr(value := getattr(self, key), "ndim", 1) == np.ndim(self.load_scale):
-                raise InputError(
-                    f"{name}: {key} is one number for all. To address its entries, give it as a "
-                    f"map, as in {key} = {{{label!r}: {value if not inputs.is_traced(value) else 0:g}}}"
-                )
+        value = getattr(self, key) if label and key in _BY_FIRM_OR_BUS else None
+        if value is not None and value.ndim == self.load_scale.ndim:
+            raise InputError(
+                f"{name}: {key} is one number for all. To address its entries, give it as a map "
+                f'or a list, as in {key} = {{"{label}": ...}}'
+            )
         return super().address(name)
 
     def inputs(self) -> Mapping[str, Quantity]:

@@ -10,7 +10,7 @@ import numpy as np
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
-from diffmarket.solvers.arrays import filled, namespace, pick
+from diffmarket.solvers.arrays import filled, pick
 from diffmarket.solvers.implicit import implicit, with_derivatives_of
 from diffmarket.solvers.qp.basis import KktSystem
 from diffmarket.solvers.qp.program import ActiveSet, Program
@@ -59,17 +59,12 @@ def follow(conditions: Conditions, x: Array, few: int = 0) -> tuple[Array, Array
     return implicit(_residuals, root, conditions, partial(_step, few))
 
 
-def rates(conditions: Conditions, direction: Any, few: int = 0) -> tuple[Any, Any]:
+def rates(conditions: Conditions, direction: Array, few: int = 0) -> tuple[Array, Array]:
     """How the segments and the multipliers by slot move per unit of `direction` in the linear
     costs. These have derivatives of their own."""
-    program, _, active, system = conditions
-    xp = namespace(program, active, direction)
-    push, still = xp.where(active.side == 0, -direction, 0.0), xp.zeros(active.dual.shape)
-    if xp is jnp:
-        return _step(few, (jnp.zeros(push.shape), still), conditions, (push, still))
-    system = system or KktSystem.of(program.matrix, program.quadratic, active)
-    x, dual = system.solve(push, still)
-    return x * (active.side == 0), dual * (active.row_side != 0)
+    active = conditions.active
+    push, still = jnp.where(active.side == 0, -direction, 0.0), jnp.zeros(active.dual.shape)
+    return _step(few, (jnp.zeros(push.shape), still), conditions, (push, still))
 
 
 def optimal_cost(conditions: Conditions, x: Array, dual: Array, cost: Array) -> Array:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from diffmarket.solvers.arrays import (
+    each,
     filled,
     joined,
     least,
@@ -53,9 +54,19 @@ class Variables(NamedTuple):
         return cls._of(conditions, x, dual, program.offset, program.linear)
 
     @classmethod
-    def moving(cls, conditions: Conditions, direction: Any, few: int = 0) -> "Variables":
-        """The rates per unit of `direction` in the linear costs, while the active set holds."""
-        return cls._of(conditions, *rates(conditions, direction, few), 0.0, direction)
+    def moving(cls, conditions: Conditions, directions: Any, few: int = 0) -> "Variables":
+        """The rates along each of a stack of `directions` in the linear costs, while the active
+        set holds. Those of JAX have derivatives."""
+        program, _, active, _ = conditions
+        if namespace(program, active, directions) is jnp:
+            return each(
+                lambda x: cls._of(conditions, *rates(conditions, x, few), 0.0, x), directions
+            )
+        side, lanes = sides(active, len(program.matrix)), active.side.shape[1]
+        response = Bounds.of(program, 1).response
+        system = _System.of(program.matrix, response, side == 0, side != 0, active.marginal)
+        none, still = np.full(lanes, -1), np.zeros(lanes)
+        return each(lambda x: system.rates(-x, none, still), directions)
 
     @classmethod
     def _of(
@@ -223,7 +234,6 @@ def _step(matrix: Any, line: _Line, walker: _Walker, visit: Callable[..., Any]) 
         matrix, bounds.response, (moving == 0) & running, (side != 0) & running, marginal
     )
     rate = system.rates(push, entering, -pick(side, entering) * jumps)
-    rate = Variables(rate.value * (free := moving == 0), rate.excess * ~free)
     knot, length = bounds.next_knot(moving, at, rate, abs(push).max(axis=0))
     left = line.length - distance
     ends = ~jumps & (left <= length + 1e2 * _TIE * line.length)
@@ -260,12 +270,15 @@ class _System(NamedTuple):
     matrix: Any
     rows: Any
     columns: Any
+    free: Any
     held: Any
     factors: KktSystem
 
     @classmethod
     def of(cls, matrix: Any, response: Any, free: Any, held: Any, marginal: Any) -> "_System":
         xp, (count, segments) = namespace(free), matrix.shape
+        rows: Any
+        columns: Any
         used, columns = held[segments:].any(axis=1), slice(None)
         marginal = xp.where(free.any(axis=0), marginal, -1)
         if xp is np:
@@ -280,7 +293,7 @@ class _System(NamedTuple):
         response = response[columns] * (free[:segments][columns] & ~held[:segments][columns])
         basis = Basis.of(shared, len(response), held := held[segments:][rows], marginal)
         factors = KktSystem.on_basis(shared, basis, joined(response, np.zeros(len(rows))))
-        return cls(matrix, rows, columns, held, factors)
+        return cls(matrix, rows, columns, free, held, factors)
 
     def rates(self, push: Any, entering: Any, way: Any) -> Variables:
         """As each excess rises by `push`, or else as the variable `entering` moves its `way`."""
@@ -293,8 +306,8 @@ class _System(NamedTuple):
         )
         by_row = with_rows(xp.zeros((count, len(way))), self.rows, -dual)
         return Variables(
-            joined(change, self.matrix[:, self.columns] @ change[self.columns]),
-            joined(push + self.matrix[self.rows].T @ dual, by_row),
+            joined(change, self.matrix[:, self.columns] @ change[self.columns]) * self.free,
+            joined(push + self.matrix[self.rows].T @ dual, by_row) * ~self.free,
         )
 
     def resists(self, variable: Any) -> Any:

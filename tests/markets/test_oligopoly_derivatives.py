@@ -103,7 +103,9 @@ def test_optimize_chooses_the_contracts_that_undo_market_power():
     market = dm.read_study("oligopoly").market.replace(contracts={"Civic": 0})
     found = dm.optimize(market, maximize="welfare_change", over={"contracts": (0, 1000)})
     competitive = dm.solve(market.replace(conduct=0))
-    np.testing.assert_allclose(found.parameters["contracts"], competitive.output, 1e-3)
+    # Northern runs at its capacity, and so has a range of such contracts.
+    np.testing.assert_allclose(found.parameters["contracts"][1:], competitive.output[1:], 1e-5)
+    np.testing.assert_allclose(found.result.output, competitive.output, 1e-5)
     assert found.result.welfare_change == pytest.approx(0, abs=1e-2)
 
 

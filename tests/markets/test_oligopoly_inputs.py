@@ -114,7 +114,7 @@ def test_bad_input_is_named(changes, message):
 
 
 def test_one_number_for_all_has_no_entries_and_the_error_says_what_to_write():
-    with pytest.raises(dm.InputError, match="contracts is one number for all.*map"):
+    with pytest.raises(dm.InputError, match=r"contracts is one number for all.*map"):
         market().replace({"contracts.A": 10})
 
 

@@ -209,7 +209,8 @@ class Matrix(eqx.Module):
 
     def dense(self) -> Any:
         network, layout, owned = self.network, self.network.layout, self._owned
-        buses, each = np.arange(len(layout.bus_ids)), np.zeros(0)
+        each: Any
+        buses, each = np.arange(len(layout.bus_ids)), None
         if self.curves or self.reliefs:
             each = network.shift_factors(matrix(buses, buses, 1, len(buses), len(buses)))
         parts = [network.shift_factors(layout.topology.injection), *[each] * self.curves]

@@ -59,9 +59,8 @@ class Variables(NamedTuple):
         set holds. Those of JAX have derivatives."""
         program, _, active, _ = conditions
         if namespace(program, active, directions) is jnp:
-            return each(
-                lambda x: cls._of(conditions, *rates(conditions, x, few), 0.0, x), directions
-            )
+            along = jax.vmap(lambda x: cls._of(conditions, *rates(conditions, x, few), 0.0, x))
+            return along(directions)
         side, lanes = sides(active, len(program.matrix)), active.side.shape[1]
         response = Bounds.of(program, 1).response
         system = _System.of(program.matrix, response, side == 0, side != 0, active.marginal)

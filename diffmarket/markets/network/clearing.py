@@ -18,7 +18,7 @@ from diffmarket.solvers import qp
 from diffmarket.solvers.arrays import joined, namespace
 
 # The rows that a compiled block of lanes works on: this many lines, and one for every few buses.
-_SHARED_LINES, _BUSES_A_LINE = 16, 96
+_SHARED_LINES, _BUSES_A_LINE, _FEWEST_LINES = 16, 96, 4
 # The kinds of auction on one network whose matrices are kept.
 _KEPT = 4
 
@@ -56,6 +56,9 @@ def clear_batch(auction: Auction, network: Network, most: int, wanted: Any) -> q
 def few_slots(auction: Auction, slots: int) -> int:
     """The slots that most auctions on this grid make do with."""
     lines = _SHARED_LINES + len(auction.load) // _BUSES_A_LINE
+    if auction.curves is not None:
+        # Demand that gives way eases congestion, and on a small grid spare slots double the time.
+        lines = min(lines, max(_FEWEST_LINES, len(auction.grid.layout.tap) // 3))
     return min(slots, auction.grid.layout.equalities + auction.firm_count + lines)
 
 

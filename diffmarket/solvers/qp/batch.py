@@ -55,15 +55,15 @@ def solve_batch(
     room = xp.maximum(xp.minimum(values - lower, upper - values), 0.0)
     likely = xp.nan_to_num(inputs.swing / (inputs.swing + room / _NEAR))
     likely = likely.astype(np.float32)
-    variables = len(program.linear) + shared
+    # Lanes with a curvature of their own share no work, and are quicker in narrow blocks.
+    variables, narrower = len(program.linear) + shared, 4 if program.quadratic.shape[-1] > 1 else 1
     if xp is np:
         likely = np.where((likely >= 0.5) & (anchor.outcome == Outcome.OPTIMAL), likely, 0.0)
         start = start.first(max((start.row_side != 0).sum(), 1))
-        # Lanes with a curvature of their own share no work, and are quicker in the cache.
-        entries = _HOST_ENTRIES // (4 if program.quadratic.shape[-1] > 1 else 1)
-        shared, width = most, int(np.clip(entries // variables, 64, 4096))
+        shared, width = most, int(np.clip(_HOST_ENTRIES // narrower // variables, 64, 4096))
     else:
-        width = device.block_width(int(np.clip(2 ** (_ENTRIES // variables).bit_length(), 64, 256)))
+        width = np.clip(2 ** (_ENTRIES // variables).bit_length(), 64, 256 // narrower)
+        width = device.block_width(int(width))
 
     def searched(program: Program, inputs: Inputs, wanted: Any) -> Solution:
         return search(program, balances, shared, start.first(shared), wanted, inputs, likely, width)

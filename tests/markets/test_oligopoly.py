@@ -194,6 +194,37 @@ def test_notes_say_what_the_firms_believe_and_why_a_screen_has_no_value():
     assert np.isnan(result.pivotal_supply).all()
 
 
+def test_what_is_measured_from_a_degenerate_price_is_marked():
+    """Any price from 10 to 30 clears this load, and so A earns from 0 to 2,000."""
+    market = dm.Oligopoly(
+        buses={"id": [1], "load": [100]},
+        generators={
+            "bus": [1] * 3,
+            "cost_linear": [10, 30, 50],
+            "max": 100,
+            "owner": ["A", "B", ""],
+        },
+        **{"elasticity": 0, "conduct": 0},
+    )
+    result = dm.solve(market)
+    assert result.price == result.price_competitive
+    assert not result.firm_market_power.any()
+    open_ = {"firm_market_power", "consumer_surplus_change", "unilateral_gain", "unilateral_markup"}
+    assert open_ <= set(result.not_unique)
+    assert "welfare_change" not in result.not_unique
+    assert not dm.solve(market.replace(load_scale=0.99)).not_unique
+
+
+def test_pivotal_supply_passes_over_a_scenario_of_no_weight_and_names_a_unit_without_a_minimum():
+    market = dm.read_study("oligopoly").market
+    result = dm.solve(market.replace(scenarios={"City": [600, 1200], "weight": [1, 0]}))
+    np.testing.assert_allclose(result.pivotal_supply, [0, 0, 600 - 2 * 220 - 80], atol=1e-9)
+    assert not any("pivotal_supply" in note for note in result.notes)
+    result = dm.solve(market.replace({"generators.min.Falls": -np.inf}))
+    assert np.isnan(result.pivotal_supply).tolist() == [True, False, False]
+    assert "firm Northern" in result.notes[0]
+
+
 def test_demand_that_an_outage_cuts_off_has_the_price_at_which_it_ends():
     market = dm.read_study("oligopoly").market.replace({"generators.status": [1, 1, 1, 1, 1, 0, 0]})
     out = np.array([[1, 1, 1, 0, 0], [1, 1, 1, 1, 0]] * 200)

@@ -69,6 +69,10 @@ def test_a_map_by_firm_takes_the_default_and_the_firms_order():
 def test_a_merger_joins_two_lists_and_raises_the_price():
     merged = market().replace(firms={"AB": ["Lake", "Port", "Hill"]})
     assert dm.solve(merged).price_hub > dm.solve(market()).price_hub + 1
+    hedged = market(contracts={"A": 20})
+    assert hedged.replace(firms=merged.firms, contracts=0).contracts.tolist() == [0]
+    with pytest.raises(dm.InputError, match="give contracts anew"):
+        hedged.replace(firms=merged.firms)
 
 
 @pytest.mark.parametrize(

@@ -173,6 +173,12 @@ class Accounts:
         change = xp.where(markup > 0, change, 0.0)
         return self._mean(xp.where(xp.isnan(markup), np.nan, change))
 
+    @property
+    def competitive_payoff(self) -> Any:
+        """What a unilateral gain is measured from."""
+        before = self._competitive._spot
+        return self._mean(before.profit - self._setting.contracts * before.price_hub)
+
     @cached_property
     def _competitive(self) -> "Accounts":
         return Accounts(self._benchmark(), None, self._benchmark)

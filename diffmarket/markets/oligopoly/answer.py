@@ -44,7 +44,7 @@ class Point(NamedTuple):
         """With all that these outputs need."""
         point, wanted = self, self.spot.outcome == qp.Outcome.OPTIMAL
         if point.benchmark is None and needs_benchmark(names):
-            point = point._replace(benchmark=setting.cleared(setting.competitive, wanted))
+            point = point._replace(benchmark=setting.benchmark(point.spot))
         if point.markups is None and point.benchmark and accounts.UNILATERAL.keys() & names:
             point = point._replace(markups=screens.best_markups(setting, point.benchmark))
         if point.pivotal is None and "pivotal_supply" in names:
@@ -93,7 +93,7 @@ class Answer:
     def is_free(self, name: str, unit: str) -> Any:
         """Which entries of an output differ in another answer that is as valid."""
         free, day_ahead, xp = np.zeros(1, bool), self._point.day_ahead, self._xp
-        if name in accounts.STRUCTURE or name == "unilateral_markup":
+        if name in accounts.STRUCTURE:
             return free
         power, price = map(self._setting.mean, self._sizes)
         size = {"MW": power, "$/MWh": price, "$/h": power * price}.get(
@@ -102,6 +102,11 @@ class Answer:
         solutions = [self._point.spot, *[self._with(name).benchmark] * needs_benchmark([name])]
         if xp is jnp or self.drifts.any() or any((x.tied | x.kink).any() for x in solutions):
             free = abs(self._value(name, self._nearby) - self.value(name)) > _MOVED * size
+            if name in accounts.UNILATERAL:
+                # All of a firm's screen is open if the payoff that it starts from is.
+                rise = self._nearby.competitive_payoff - self._accounts.competitive_payoff
+                moved = abs(rise) > _MOVED * power * price
+                free = free | (moved[:, None] if free.ndim > 2 else moved)
         if day_ahead is not None and (xp is jnp or day_ahead.several.any()):
             differs = abs(self._value(name, self.other_run) - self.value(name)) > _DIFFERS * size
             free = free | (differs & day_ahead.several)
@@ -136,13 +141,18 @@ class Answer:
                 side > 0
             )
 
+        def unserved() -> Any:
+            outcome = self._with("pivotal_supply").pivotal.outcome
+            return (outcome == qp.Outcome.INFEASIBLE).any(axis=0) & (setting.probability > 0)
+
         notes = {
             TWO_REFERENCES: lambda: dispatching.pinned(layout, auction.islands).any(axis=0),
             messages.PRICED_OUT: priced_out,
             messages.ISLANDS: lambda: strategic & (reference != reference[0]).any(axis=0),
-            messages.UNSERVED: lambda: (
-                self._with("pivotal_supply").pivotal.outcome == qp.Outcome.INFEASIBLE
-            ).any(axis=0),
+            messages.UNSERVED: unserved,
+            messages.NO_MINIMUM: lambda: (
+                setting.owned @ self._xp.isinf(dispatching.ranges(auction.grid)[0]) > 0
+            ),
             messages.UNFINISHED: lambda: (
                 ~self._with("pivotal_supply", "unilateral_gain").is_whole()
             ),
@@ -200,14 +210,15 @@ class Answer:
         """The accounts a little way along every direction in which the answer is not unique."""
         power, price = (_AWAY * size for size in self._sizes)
 
-        def moved(spot: Spot, found: qp.Solution) -> Spot:
-            return spot.moved(power * found.x_freedom, price * found.dual_freedom)
+        def moved(spot: Spot, found: qp.Solution, share: float) -> Spot:
+            return spot.moved(share * power * found.x_freedom, share * price * found.dual_freedom)
 
-        spot, sales = moved(self._spot, self._point.spot), self.sales
+        spot, sales = moved(self._spot, self._point.spot, 1.0), self.sales
         if self._drift is not None:
             change, x, dual = (self._setting.mean(power) * part for part in self._drift)
             spot, sales = spot.moved(x, dual), sales + change
-        return Accounts(spot, sales, lambda: moved(self._benchmark, self._with().benchmark))
+        # The benchmark moves by another amount, which cannot cancel in a comparison.
+        return Accounts(spot, sales, lambda: moved(self._benchmark, self._with().benchmark, 0.37))
 
     def _followed(self, auction: Auction, found: qp.Solution) -> Spot:
         x, dual = found.x, found.active.dual

@@ -82,7 +82,8 @@ class Ownership(NamedTuple):
         given: Mapping[str, Any] = {str(name): number for name, number in value.items()}
         for name in given:
             if name not in self.names:
-                raise InputError(f"{key}: {unknown('firm', name, self.names)}")
+                hint = f" If the firms have changed, give {key} anew." * (default is not None)
+                raise InputError(f"{key}: {unknown('firm', name, self.names)}{hint}")
         if default is None and (missing := [name for name in self.names if name not in given]):
             raise InputError(f"{key} has no entry for {missing[0]}")
         each = [inputs.numbers(f"{key}.{name}", given.get(name, default), 0) for name in self.names]

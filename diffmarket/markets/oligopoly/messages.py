@@ -28,6 +28,7 @@ UNSERVED = (
     "pivotal_supply has no value: the load as given cannot be served, even with every firm's "
     "units, unless demand gives way or supply is spilled."
 )
+NO_MINIMUM = "pivotal_supply has no value for firm {firm}: one of its units has no minimum output."
 UNFINISHED = (
     "The competitive benchmark or a screen could not be finished, and its outputs have no value. "
     "Raise binding_limit, or lower markup_limit."

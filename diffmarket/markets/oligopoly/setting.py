@@ -19,7 +19,7 @@ from diffmarket.markets.network import clearing
 from diffmarket.markets.network.auction import Auction, Firms, ownership
 from diffmarket.markets.network.recourse import with_relief
 from diffmarket.solvers import qp
-from diffmarket.solvers.arrays import filled, namespace, side_by_side, tiled
+from diffmarket.solvers.arrays import either, filled, namespace, side_by_side, tiled
 from diffmarket.solvers.xla.mapping import over_lanes
 
 # From so many lanes on, compiled code repays the compilation of the batch method.
@@ -118,6 +118,29 @@ class Setting:
             len(wanted),
         )
 
+    def benchmark(self, spot: qp.Solution) -> qp.Solution:
+        """Where every firm takes prices it is `spot` itself, so that ties fall the same way."""
+        xp, first, firms = namespace(spot), self.auction.first_firm, self.auction.firm_count
+        found = self.cleared(self.competitive, spot.outcome == qp.Outcome.OPTIMAL)
+        takers = (self.firms.steepness == 0).all(axis=0)
+        if xp is np and not takers.any():
+            return found
+        side, marginal, rows, row_side, dual = spot.active
+        side, x, x_freedom = (
+            xp.delete(part, slice(first, first + firms), 0)
+            for part in (side, spot.x, spot.x_freedom)
+        )
+        later = xp.where(marginal < first + firms, -1, marginal - firms)
+        kept = rows < self.network.layout.rows
+        rows, row_side, dual, freedom = (
+            x * kept for x in (rows, row_side, dual, spot.dual_freedom)
+        )
+        active = qp.ActiveSet(
+            side, xp.where(marginal < first, marginal, later), rows, row_side, dual
+        )
+        own = spot._replace(active=active, x=x, x_freedom=x_freedom, dual_freedom=freedom)
+        return either(takers, own.packed(), found)
+
     def cleared_in_plays(self, sales: Any) -> qp.Solution:
         """The spot market after each of several sales, given as firms × plays × points."""
         plays, auction = sales.shape[1], tiled(self.auction, sales.shape[1])
@@ -139,6 +162,8 @@ def solve(auction: Auction, network: Network, slots: int, wanted: Any) -> qp.Sol
 def expectation(values: Any, probability: Any) -> Any:
     if len(probability) == 1 or values.shape[-1] == 1:
         return values
+    xp = namespace(values, probability)
+    values = xp.where((probability == 0) & xp.isnan(values), 0.0, values)
     return (values * probability).sum(axis=-1, keepdims=True)
 
 

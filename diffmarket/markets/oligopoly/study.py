@@ -27,6 +27,7 @@ from diffmarket.solvers.arrays import namespace
 #: The most scenarios × firms × variables. A solve needs up to 100 bytes for each.
 MOST_NUMBERS = 10**8
 _NUMBERS = "load_scale", "line_limit_scale", "regret_limit", "markup_limit"
+_DEFAULTS = {"conduct": 1.0, "contracts": 0.0}
 _BY_FIRM_OR_BUS = "conduct", "contracts", "elasticity", "reference_price"
 _NO_ELASTIC_LOAD = (
     "be 0 unless some load is elastic, in every scenario, since a firm could raise prices without "
@@ -91,8 +92,8 @@ class Study(NetworkMarket):
         self.reference_price = (
             None if reference_price is None else self._by_bus("reference_price", reference_price)
         )
-        self.conduct = self._ownership.numbers("conduct", conduct, 1.0)
-        self.contracts = self._ownership.numbers("contracts", contracts, 0.0)
+        self.conduct = self._ownership.numbers("conduct", conduct, _DEFAULTS["conduct"])
+        self.contracts = self._ownership.numbers("contracts", contracts, _DEFAULTS["contracts"])
         self.settlements = inputs.count("settlements", settlements, 1, 2)
         self.virtual_bidders = (
             inputs.choice("virtual_bidders", virtual_bidders, ["competitive"])
@@ -110,7 +111,12 @@ class Study(NetworkMarket):
         return self._ownership.as_key(self.grid)
 
     def keywords(self) -> dict[str, Any]:
-        return super().keywords() | {"firms": self.firms}
+        """A map by firm leaves out the defaults, so that those firms can be merged or renamed."""
+        keywords = super().keywords() | {"firms": self.firms}
+        for key, default in _DEFAULTS.items():
+            if isinstance(given := keywords[key], Mapping) and not inputs.is_traced(given):
+                keywords[key] = {name: x for name, x in given.items() if x != default}
+        return keywords
 
     def address(self, name: str) -> str:
         key, _, label = str(name).partition(".")

@@ -3,7 +3,7 @@
     python -m bench.oligopoly [hours] [screens] [settlements] [compiled] [memory]
 
 It reads the folder that DIFFMARKET_DATA names (docs/data.md). `memory` reports the peak of the
-whole process, so run it alone.
+whole process, so run it alone. A baseline is charged only for the time inside its solver.
 """
 
 from bench import harness  # isort: skip
@@ -20,7 +20,7 @@ import pandas as pd
 import diffmarket as dm
 from bench import nodal
 from bench.baselines import market_power
-from bench.baselines.market_power import Clarabel, DayAhead, Highs, NoAnswer, Rules, Spot
+from bench.baselines.market_power import Clarabel, Clock, DayAhead, Highs, NoAnswer, Rules, Spot
 from diffmarket.formats.matpower import read_matpower
 from experiments import market_power as new_england
 
@@ -60,7 +60,13 @@ def fastest(work_with, items, least=3):
     timed = []
     for solver in Highs, Clarabel:
         try:
-            timed.append((*nodal.each(work_with(solver), items, least), solver))
+            work = work_with(solver)
+            answers, start = [work(items[0])], Clock.seconds
+            for item in items[1:]:
+                answers.append(work(item))
+                if Clock.seconds - start > nodal.BUDGET and len(answers) > least:
+                    break
+            timed.append(((Clock.seconds - start) / (len(answers) - 1), answers, solver))
         except NoAnswer as cause:
             print(f"{solver.__name__} is left out: {cause}")
     seconds, answers, solver = min(timed, key=lambda own: own[0])
@@ -100,7 +106,7 @@ def hours():
         gap = abs(found.price.values[: len(prices)] / prices - 1).max()
         assert gap < 1e-3, gap
         times = f"{ours * 1e6:,.0f} µs", f"{more * 1e6:,.0f} µs", f"{theirs * 1e6:,.0f} µs"
-        rows.append([name, len(table), *times, solver, f"{theirs / ours:.0f}×", f"{gap:.0e}"])
+        rows.append([name, len(table), *times, solver, f"{theirs / ours:.1f}×", f"{gap:.0e}"])
     header = ["grid", "hours", "an hour", "at 10× the hours", "baseline", "by", "speed-up"]
     harness.print_table([*header, "price gap"], rows)
 
@@ -151,10 +157,11 @@ def settlements():
 
     trials = np.asarray(result.bids) * np.random.default_rng(0).uniform(0.9, 1.1, (20, 5))
     solver = fastest(lambda solver: partial(game(solver).payoff, 0), trials)[0]
-    theirs, sales = harness.seconds(game({"Highs": Highs, "Clarabel": Clarabel}[solver]).in_turn)
+    baseline, start = game({"Highs": Highs, "Clarabel": Clarabel}[solver]), Clock.seconds
+    sales, theirs = baseline.in_turn(), Clock.seconds - start
     gap = abs(sales - result.bids).max() / sales.max()
     assert gap < 0.05, gap
-    times = f"{ours:.2f} s", f"{more:.1f} s", f"{theirs:.1f} s", solver, f"{theirs / ours:.0f}×"
+    times = f"{ours:.2f} s", f"{more:.1f} s", f"{theirs:.1f} s", solver, f"{theirs / ours:.1f}×"
     header = ["90 scenarios", "900", "baseline", "by", "speed-up", "gap in the sales"]
     harness.print_table(header, [[*times, f"{gap:.0e}"]])
 

@@ -3,6 +3,7 @@
 It shares no code with diffmarket's solver. Firms are lists of rows of `gen`, counted from 0.
 """
 
+import time
 from dataclasses import dataclass
 
 import highspy
@@ -18,6 +19,19 @@ _FAR = 1e6
 
 class NoAnswer(Exception):
     """The program is infeasible, or the solver gave up."""
+
+
+class Clock:
+    """The CPU time spent inside the solvers, without the Python that feeds them."""
+
+    seconds = 0.0
+
+    @classmethod
+    def run(cls, solve):
+        start = time.process_time()
+        answer = solve()
+        cls.seconds += time.process_time() - start
+        return answer
 
 
 @dataclass
@@ -58,7 +72,7 @@ class Highs:
         if self.last is not None:
             highs.setSolution(self.last[0])
             highs.setBasis(self.last[1])
-        highs.run()
+        Clock.run(highs.run)
         if (status := highs.getModelStatus()) != highspy.HighsModelStatus.kOptimal:
             if self.last is None:
                 raise NoAnswer("infeasible" if status in INFEASIBLE else "HiGHS gave up")
@@ -100,7 +114,7 @@ class Clarabel:
 
     def solve(self, linear):
         self.solver.update(q=linear)
-        solution = self.solver.solve()
+        solution = Clock.run(self.solver.solve)
         if "Solved" not in str(solution.status):
             raise NoAnswer("Clarabel gave up")
         dual = np.zeros(len(self.equal))

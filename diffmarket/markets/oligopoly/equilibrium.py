@@ -42,9 +42,9 @@ _SETTLED, _STILL = 1e-6, 1e-9
 _APART = 1e-4
 # A near reply is sought within so many times the last round's move, and this share of the range.
 _NEAR, _NEAREST = 4.0, 0.003
-# The longest Newton step from sales that have settled, as a share of the largest.
-_LONGEST_LEAP = 1e-4
-_LONGEST_CYCLE, _NEWTON_STEPS, _RUNS = 12, 3, 2
+# Once both runs move by less than this share, they try a Newton step without waiting to settle.
+_CLOSE = 3e-4
+_LONGEST_CYCLE, _NEWTON_STEPS, _RUNS = 12, 4, 2
 # The points in a block of compiled code, on a CPU.
 _POINTS = 8
 
@@ -171,16 +171,15 @@ def _round(frame: Frame, game: Game, search: _Search) -> _Search:
     in_time = rounds < xp.where(settled, 2 * ROUNDS, ROUNDS + _NEWTON_STEPS)
     goes_on = xp.where(in_turn, ~still & ~cycles & in_time, search.short_steps <= SHORT_STEPS)
     live = live & whole & goes_on
-    leaps = (
-        live
-        & in_turn
-        & (change > 0)
-        & (settled | (rounds >= ROUNDS))
-        & (search.newton_steps < _NEWTON_STEPS)
+    late, close = rounds >= ROUNDS, (~live | (change <= _CLOSE * size)).all(axis=0)
+    leaps = live & in_turn & (change > 0) & (search.newton_steps < _NEWTON_STEPS)
+    leaps &= settled | late | (close & (search.newton_steps == 0))
+    leapt, alone = branch(
+        leaps.any(), lambda: _leapt(frame, game, cleared_at, spot), lambda: (sales, leaps)
     )
-    leapt = branch(leaps.any(), lambda: _leapt(frame, game, cleared_at, spot), lambda: sales)
-    # Sales that have settled are near their equilibrium, so a long step has left their piece.
-    leaps &= ~settled | (abs(leapt - sales).max(axis=0) <= _LONGEST_LEAP * size)
+    # A long step has left the piece. One that is taken early must end where the replies would.
+    length = abs(leapt - sales).max(axis=0)
+    leaps &= xp.where(settled, length <= _CLOSE * size, late | (alone & (length <= change)))
     shortened = sales + (replies.sale - sales) / (search.short_steps + 1)
     sales = xp.where(in_turn, xp.where(leaps, leapt, sales), xp.where(live, shortened, sales))
 
@@ -234,13 +233,14 @@ def _cycle(before: Any, history: Any, near: Any, settled: Any) -> tuple[Any, Any
     return repeats.any(axis=0), (history * (ages < length)[:, None]).sum(axis=0) / length
 
 
-def _leapt(frame: Frame, game: Game, sales: Any, spot: qp.Solution) -> Any:
+def _leapt(frame: Frame, game: Game, sales: Any, spot: qp.Solution) -> tuple[Any, Any]:
+    """The sales after a Newton step, and whether they are the only ones on their piece."""
     xp = namespace(sales, spot)
     program = game.program_at(frame, sales)
     conditions = qp.Conditions(program, qp.DenseMatrix(frame.matrix), spot.active)
     at = Variables.at(conditions, spot.x, spot.active.dual)
-    change = newton.step(frame, game, sales, conditions, at).change
-    return xp.clip(sales + xp.nan_to_num(change), 0.0, game.most[:, None])
+    change, drift, _ = newton.step(frame, game, sales, conditions, at)
+    return xp.clip(sales + xp.nan_to_num(change), 0.0, game.most[:, None]), ~drift.any(axis=0)
 
 
 def _no_replies(sales: Any) -> Reply:

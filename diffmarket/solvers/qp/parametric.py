@@ -111,10 +111,9 @@ class Bounds(NamedTuple):
         room = xp.where(rises, self.upper - at.value, at.value - self.lower)
         gap, speed = xp.maximum(xp.where(free, room, side * at.excess), 0.0), moves + nears
         # Harris's rule: of knots that tie, the one that is approached fastest.
-        slack = free * (100 * self.size - 99 * self.size * rises) + ~free * abs(at.excess).max(
-            axis=0
-        )
-        variable, first = least((gap + _TIE * slack + 1e-300) / abs(speed * counts))
+        power, price = _TIE * self.size, _TIE * abs(at.excess).max(axis=0) + 1e-300
+        slack = xp.where(free, xp.where(rises, power, 100 * power), price)
+        variable, first = least((gap + slack) / abs(speed * counts))
         distance = pick(gap, variable) / pick(speed, variable)
         return variable, xp.where(first < np.inf, distance, np.inf)
 

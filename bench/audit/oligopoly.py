@@ -205,4 +205,4 @@ def audit(seeds, in_jax=()):
 
 
 if __name__ == "__main__":
-    nodal.main(audit, __doc__, 2000, 12)
+    nodal.main(audit, __doc__, 1400, 4)

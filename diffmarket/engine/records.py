@@ -56,8 +56,8 @@ class Candidate(NamedTuple):
     """What a market's solver found.
 
     `code` is UNVERIFIED where the conditions hold, and DEVIATION where the solver itself has seen
-    a player gain. `reason` indexes `Market.reasons`, counting
-    from 1 (0 is the status's own sentence), and the numbers in `detail` fill that template.
+    a player gain. `reason` indexes `Market.reasons`, counting from 1 (0 is the status's own
+    sentence), and the numbers in `detail` fill that template.
     """
 
     point: PyTree

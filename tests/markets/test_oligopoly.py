@@ -285,6 +285,17 @@ def test_own_scenarios_are_the_mean_of_a_sweep_and_can_be_swept():
         np.testing.assert_allclose(pooled[name], mean, atol=1e-6, err_msg=name)
 
 
+def test_uniform_scenarios_are_the_table_of_their_midpoints():
+    market = dm.read_study("oligopoly").market.replace(settlements=2, regret_limit=1e-2)
+    uniform = {"half_width": {"City": 30}, "mean": {"City": 5}, "points": 3}
+    ours, table = (
+        dm.solve(market.replace(scenarios=x)) for x in (uniform, {"City": [585, 605, 625]})
+    )
+    assert ours.status == table.status == "solved"
+    for name, value in table.outputs.items():
+        np.testing.assert_allclose(ours.outputs[name], value, 1e-9, 1e-7, err_msg=name)
+
+
 def test_a_sweep_computes_only_what_is_asked_for(monkeypatch):
     market, completed, parts = dm.read_study("oligopoly").market, answer.Point.completed, set()
 

@@ -43,6 +43,7 @@ _APART = 1e-4
 # A near reply is sought within so many times the last round's move, and this share of the range.
 _NEAR, _NEAREST = 4.0, 0.003
 # Once both runs move by less than this share, they try a Newton step without waiting to settle.
+# It is also the longest step from sales that have settled.
 _CLOSE = 3e-4
 _LONGEST_CYCLE, _NEWTON_STEPS, _RUNS = 12, 4, 2
 # The points in a block of compiled code, on a CPU.

@@ -32,6 +32,7 @@ _MOST_WRITTEN_OUT, _CACHED = 48, 2**15
 _PROXIMAL, _MOST_ADDED = 1e-13, 1e-5
 # A pivot below this share of its diagonal entry has lost too many digits.
 _SOUND = 1e-4
+# Forming the Hessian pays from so many open directions on, among at most so many rows.
 _FEWEST_OPEN, _FEW_ROWS = 4, 16
 
 

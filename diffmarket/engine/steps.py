@@ -84,7 +84,9 @@ def checked(found: Candidate, broken: Any) -> Candidate:
     """A candidate in the engine's own types, and `invalid` where a rule is `broken`."""
     xp = namespace(found, broken)
     code = xp.where(broken > 0, Code.INVALID, found.code).astype(np.int8)
-    reason = xp.where(broken > 0, broken, found.reason).astype(np.int32)
+    # A reason explains the solver's own failure, and not one that the deviation search finds later.
+    reason = xp.where(code == Code.UNVERIFIED, 0, found.reason)
+    reason = xp.where(broken > 0, broken, reason).astype(np.int32)
     return Candidate(found.point, code, reason, tuple(xp.asarray(x, float) for x in found.detail))
 
 

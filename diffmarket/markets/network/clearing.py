@@ -62,10 +62,15 @@ def few_slots(auction: Auction, slots: int) -> int:
     return min(slots, auction.grid.layout.equalities + auction.firm_count + lines)
 
 
+def constant_matrix(auction: Auction, network: Network) -> Any:
+    """The program's dense matrix, without derivatives."""
+    fixed = network if namespace(network.entries) is np else jax.lax.stop_gradient(network)
+    return Matrix.of(auction, fixed).dense()
+
+
 def conditions_of(auction: Auction, network: Network, active: qp.ActiveSet) -> qp.Conditions:
     """What the derivatives of an auction's solution go through."""
-    fixed = network if namespace(network.entries) is np else jax.lax.stop_gradient(network)
-    program = auction.program(network, Matrix.of(auction, fixed).dense())
+    program = auction.program(network, constant_matrix(auction, network))
     return qp.Conditions(program, Matrix.of(auction, network), active)
 
 

@@ -24,7 +24,7 @@ from diffmarket.markets.oligopoly.equilibrium import DayAhead
 from diffmarket.markets.oligopoly.replies import Frame, Game
 from diffmarket.markets.oligopoly.setting import Setting
 from diffmarket.solvers import qp
-from diffmarket.solvers.arrays import namespace, pick
+from diffmarket.solvers.arrays import namespace
 from diffmarket.solvers.implicit import with_derivatives_of
 from diffmarket.solvers.qp.parametric import Variables
 
@@ -246,8 +246,7 @@ class Answer:
 
         def response(change: Any) -> tuple[Any, Any, Any]:
             value, excess = step.response(change)
-            by_slot = -pick(excess[len(x) :], active.rows) * (active.row_side != 0)
-            return change[:, 0], value[: len(x)], by_slot
+            return change[:, 0], value[: len(x)], -active.by_slot(excess[len(x) :])
 
         self._drift = response(step.drift * day_ahead.exact)
         if xp is jnp:

@@ -11,8 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from diffmarket.markets.network.auction import Matrix
-from diffmarket.markets.network.clearing import few_slots
+from diffmarket.markets.network.clearing import constant_matrix, few_slots
 from diffmarket.markets.oligopoly.setting import Setting, expectation
 from diffmarket.markets.oligopoly.stake import Stake, Terms
 from diffmarket.solvers import qp
@@ -52,8 +51,7 @@ class Frame(NamedTuple):
     @classmethod
     def of(cls, setting: Setting) -> "Frame":
         auction, network = setting.auction, setting.network
-        fixed = network if namespace(network.entries) is np else jax.lax.stop_gradient(network)
-        matrix, few = Matrix.of(auction, fixed).dense(), few_slots(auction, setting.slots)
+        matrix, few = constant_matrix(auction, network), few_slots(auction, setting.slots)
         return cls(
             matrix, setting.owned, auction.first_firm, network.layout.balances, setting.slots, few
         )

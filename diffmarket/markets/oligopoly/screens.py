@@ -126,7 +126,7 @@ def at_markups(setting: Setting, found: Markups) -> tuple[Any, Auction, Any, qp.
     )
     step = step - jax.lax.stop_gradient(step)
     value, excess = at.after(rate, step)
-    dual = -pick(excess[segments:], active.rows) * (active.row_side != 0)
+    dual = -active.by_slot(excess[segments:])
     return markup + step, auction, value[:segments], active._replace(dual=dual)
 
 

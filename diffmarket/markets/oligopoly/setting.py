@@ -167,11 +167,15 @@ def expectation(values: Any, probability: Any) -> Any:
     return (values * probability).sum(axis=-1, keepdims=True)
 
 
+def positive_loads(auction: Auction) -> Any:
+    live = auction.grid.layout.bus_on[:, None]
+    return namespace(auction).where(live & (auction.demand > 0), auction.demand, 0.0)
+
+
 def hub_weights(auction: Auction) -> Any:
     """Each bus's share of the positive loads, or an equal share if there are none."""
-    xp, live = namespace(auction), auction.grid.layout.bus_on[:, None]
-    load = xp.where(live & (auction.demand > 0), auction.demand, 0.0)
-    load = xp.where(load.any(axis=0), load, 1.0 * live)
+    load, live = positive_loads(auction), auction.grid.layout.bus_on[:, None]
+    load = namespace(auction).where(load.any(axis=0), load, 1.0 * live)
     return load / load.sum(axis=0)
 
 

@@ -21,8 +21,7 @@ from diffmarket.markets.network.names import bus_list, by_bus
 from diffmarket.markets.network.scenarios import read_scenarios
 from diffmarket.markets.oligopoly import accounts, messages
 from diffmarket.markets.oligopoly.firms import Ownership
-from diffmarket.markets.oligopoly.setting import Setting, ratio
-from diffmarket.solvers.arrays import namespace
+from diffmarket.markets.oligopoly.setting import Setting, positive_loads, ratio
 
 #: The most scenarios × firms × variables. A solve needs up to 100 bytes for each.
 MOST_NUMBERS = 10**8
@@ -229,8 +228,7 @@ class Study(NetworkMarket):
             grid = scenario_table.in_scenarios(grid, self._table)
         grid = with_scaled_limits(grid, self.line_limit_scale)
         auction, network = self._auction_on(grid, load, self.load_scale)
-        xp, elasticity = namespace(self), self._in_lanes(self.elasticity)
-        positive = xp.where(layout.bus_on[:, None] & (auction.demand > 0), auction.demand, 0.0)
+        elasticity, positive = self._in_lanes(self.elasticity), positive_loads(auction)
         curves, total = None, np.zeros(1)
         if self.reference_price is not None:
             reference = self._in_lanes(self.reference_price) + np.zeros((len(load), 1))

@@ -163,7 +163,7 @@ def slopes(auctions: Auctions, regime: Regime, excess: Array, rows: Array) -> Pr
 def follow(auctions: Auctions, cleared: Cleared, systems: Systems) -> tuple[Array, Array]:
     """The segments and multipliers of a clearing, moving with the auctions as its regime says."""
     active, above = cleared.regime
-    active = active._replace(dual=pick(cleared.dual, active.rows) * (active.row_side != 0))
+    active = active._replace(dual=active.by_slot(cleared.dual))
 
     def moving(schedule: Array, which: slice, system: qp.KktSystem) -> tuple[Array, Array]:
         program = _part(auctions.programs(schedule, above), which)

@@ -125,6 +125,10 @@ class ActiveSet(NamedTuple):
         """Values given by slot, spread over all rows."""
         return spread(namespace(self, slots).where(self.row_side != 0, slots, 0.0), self.rows, rows)
 
+    def by_slot(self, rows: Any) -> Any:
+        """The reverse of `by_row`."""
+        return pick(rows, self.rows) * (self.row_side != 0)
+
     def held(self, program: Program, x: Any) -> Any:
         """`x`, with the segments that are not free put on their bounds."""
         return on_side(self.side, program.lower, program.upper, x)

@@ -12,7 +12,7 @@ _jax.config.update("jax_enable_x64", True)
 from diffmarket.analysis.calibration import calibrate
 from diffmarket.analysis.design import optimize
 from diffmarket.analysis.sensitivity import sensitivity
-from diffmarket.analysis.spreads import spreads
+from diffmarket.analysis.spreads import rank_locations, spreads
 from diffmarket.analysis.sweeps import sweep
 from diffmarket.engine.solve import best_response, clear, solve
 from diffmarket.errors import InputError
@@ -38,6 +38,7 @@ __all__ = [
     "clear",
     "optimize",
     "plot",
+    "rank_locations",
     "read_results",
     "read_study",
     "sensitivity",

@@ -5,8 +5,10 @@ from typing import Annotated
 
 import typer
 
+from diffmarket.analysis.spreads import Ranking, Spreads, rank_locations
 from diffmarket.analysis.spreads import spreads as measure
 from diffmarket.cli.common import AsJson, print_json, tell
+from diffmarket.errors import InputError
 
 
 def spreads(
@@ -14,8 +16,8 @@ def spreads(
         list[Path],
         typer.Argument(
             metavar="FILE...",
-            help="Exports of NYISO, PJM, ISO New England or CAISO, zip archives or folders of "
-            "them, or plain tables, in any order.",
+            help="Exports of NYISO, PJM, ISO New England, CAISO, ERCOT, MISO or SPP, zip archives "
+            "or folders of them, saved frames of gridstatus, or plain tables, in any order.",
         ),
     ],
     location: Annotated[
@@ -34,16 +36,35 @@ def spreads(
         Path | None, typer.Option(metavar="FILE", help="Draw the profiles: .png, .svg or .pdf.")
     ] = None,
     as_json: AsJson = False,
+    rank: Annotated[
+        bool, typer.Option("--rank", help="Rank all locations by their mean spread.")
+    ] = False,
+    sign: Annotated[
+        str | None,
+        typer.Option(
+            metavar="da-rt|rt-da",
+            help="One sign for the table and the plot. Without it the table is day-ahead minus "
+            "real-time, and the plot the reverse.",
+        ),
+    ] = None,
 ) -> None:
     """Measure day-ahead minus real-time prices from operators' files."""
-    if plot:
-        from diffmarket.report.spreads import require_picture, save_spreads
+    result: Ranking | Spreads
+    if rank:
+        if location or split or plot:
+            raise InputError(
+                "--rank covers all locations: --location, --split and --plot are for one"
+            )
+        result = rank_locations(files, timezone=timezone, seed=seed, sign=sign)
+    else:
+        if plot:
+            from diffmarket.report.spreads import require_picture, save_spreads
 
-        require_picture(plot)
-    result = measure(files, location, split=split, timezone=timezone, seed=seed)
-    if plot:
-        save_spreads(result, plot)
-        tell(f"wrote {plot}")
+            require_picture(plot)
+        result = measure(files, location, split=split, timezone=timezone, seed=seed, sign=sign)
+        if plot:
+            save_spreads(result, plot)
+            tell(f"wrote {plot}")
     if as_json:
         print_json(result.to_dict())
     else:

@@ -10,16 +10,27 @@ import numpy as np
 import pyarrow as pa
 
 from diffmarket.errors import InputError
-from diffmarket.formats.numerals import PATTERNS
+from diffmarket.formats.numerals import CURRENCIES, PATTERNS
+from diffmarket.formats.text import MEBIBYTE
 
+MOST_TABLE_BYTES = 8192 * MEBIBYTE
 MOST_COLUMNS = 200_000
 MOST_CELLS = 1_000_000_000
 HEADER_ROWS = 60
 """The header is looked for among this many rows that are not blank."""
+UNSAVED = "=(no saved value)"
+"""The text of a workbook's cell whose formula was never calculated."""
 
 _ID = re.compile(r"[0-9]+(?:\.[0-9]+)?(?:[eE]\+[0-9]{2})?")
 _Filled = dict[int, dict[int, str]]
 _NUMBER = re.compile("|".join(PATTERNS.values()))
+_NO_VALUE = re.compile(
+    r"#[^\s#]*[!?]|#[a-z]/[a-z]|#(nv|n/a n/a|getting_data)|#{2,}|err:\d+|[-–—.?*]+"
+    r"|<na>|na[nt]?|n[/.]a\.?|null|none|nil|missing|error|unknown|tb[ad]"
+    r"|no (data|value)|not available|[+-]?inf(inity)?"
+    rf"|[^\w{CURRENCIES}]?[{CURRENCIES}]?\s*\d[\d.,\s]*(%|[kmg]wh?|[{CURRENCIES}]|\*)?\)?",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True)
@@ -35,6 +46,8 @@ class Cells:
     """False if no cell holds a comma, so that none need be searched for a decimal one."""
     blank_rows: bool = True
     """False if a row of empty cells is missing data and not a blank line."""
+    titles: Sequence[Sequence[str]] = ()
+    """The rows above the header."""
 
 
 def require_shape(rows: int, columns: int, source: str) -> None:
@@ -88,9 +101,18 @@ def _one_column_header(cells: dict[int, str]) -> int:
     for index, following in pairwise(cells):
         title = " " in cells[index] or cells[index].startswith("#")
         apart = numeric and following > index + 1
-        if is_number(cells[following]) or not (title or apart):
+        if _stands_for_a_number(cells[following]) or not (title or apart):
             return index
     return next(iter(cells))
+
+
+def _stands_for_a_number(cell: str) -> bool:
+    """Whether a cell is a number, a mistyped one or the mark of a missing one, and so no name."""
+    mistyped = cell[0].isdigit() and sum(map(str.isdigit, cell)) > sum(map(str.isalpha, cell))
+    dated = mistyped and re.search(r"\d[-/:]\w|\d\.\d+\.\d", cell)  # as a title may be
+    return bool(
+        is_number(cell) or _NO_VALUE.fullmatch(cell) or cell == UNSAVED or (mistyped and not dated)
+    )
 
 
 def _header_of_width(filled: _Filled, width: int) -> int:
@@ -122,7 +144,8 @@ def _is_cut_title(cells: dict[int, str], below: list[dict[int, str]], width: int
     if not prose or len(above_numbers) == len(below) or not above_numbers:
         return False
     names = list(above_numbers[-1].values())
-    return len(set(names)) == len(names) >= width and all(name[0].isalpha() for name in names)
+    named = all(name[0].isalpha() and not _stands_for_a_number(name) for name in names)
+    return named and len(set(names)) == len(names) >= width
 
 
 def _first(cells: dict[int, str]) -> str:

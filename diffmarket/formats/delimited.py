@@ -26,6 +26,9 @@ _DELIMITERS = "\t;|,"  # on a tie the comma loses, since it also occurs inside n
 _NO_DELIMITER = "\x1f"
 _LINE = re.compile(rb"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
 _GLANCE = 12
+_MOST_FIRST_LINES = 10_000
+_MOST_BLANK_ROWS = 2**21  # two sheets' worth
+_PROSE = re.compile(r'[^,"]+(, [^,"]+)+')
 _END = "\0"
 _EMPTY_CELL = re.compile(rb'[\r\n]""(?![^\r\n])')  # in one column, what tells it from a blank line
 
@@ -33,8 +36,10 @@ _EMPTY_CELL = re.compile(rb'[\r\n]""(?![^\r\n])')  # in one column, what tells i
 def read_delimited(content: bytes, source: str) -> Cells:
     if not content.isascii() or b"\0" in content or content.endswith(b"\x1a"):
         content = decode(content, source).encode()
-    delimiter, header, header_lines, start = _layout(content, source)
-    require_shape(content.count(b"\n") or content.count(b"\r"), len(header), source)
+    lines = content.count(b"\n") or content.count(b"\r")
+    _require_filled(content, lines, source)
+    delimiter, (*titles, header), header_lines, start = _layout(content, source)
+    require_shape(lines, len(header), source)
 
     quotes = content.count(b'"', start) if b'"' in content else 0
     if quotes and len(header) == 1 and (empty := _EMPTY_CELL.search(content, start - 1)):
@@ -49,33 +54,65 @@ def read_delimited(content: bytes, source: str) -> Cells:
         body = io.StringIO(content[start:].decode(), newline="")
         columns, rows = _parse_ragged(body, delimiter, header, header_lines, source)
     commas = quotes > 0 if delimiter == "," else content.find(b",", start) >= 0
-    return Cells(header, columns, rows, delimiter.replace(_NO_DELIMITER, ""), commas)
+    return Cells(header, columns, rows, delimiter.replace(_NO_DELIMITER, ""), commas, titles=titles)
 
 
-def _layout(content: bytes, source: str) -> tuple[str, list[str], int, int]:
-    """The delimiter, the header, and the lines and bytes up to the header's end."""
+def _require_filled(content: bytes, lines: int, source: str) -> None:
+    """A row that is not blank has a character of its own, so counting those bounds the others."""
+    if lines > _MOST_BLANK_ROWS:
+        filled = len(content.translate(None, f' "\r\n{_DELIMITERS}'.encode()))
+        if not filled:
+            raise InputError(f"{source} is empty")
+        if lines - filled > _MOST_BLANK_ROWS:
+            raise InputError(f"{source} has more than {_MOST_BLANK_ROWS:,} blank rows: remove them")
+
+
+def _layout(content: bytes, source: str) -> tuple[str, list[list[str]], int, int]:
+    """The delimiter, and the rows, the lines and the bytes up to the header's end."""
     # Most files begin with a header over even rows, which a few lines show.
     for most in _GLANCE, HEADER_ROWS:
-        lines = _first_lines(content, most)
+        lines = _first_lines(content, most, source)
         declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0]) if lines else None  # Excel's hint
         sample = ["\n", *lines[1:]] if declared else lines
         delimiter = declared[1] if declared else _delimiter(sample, source)
         first = list(_records(sample, delimiter, source))
-        index = header_index([cells for cells, _ in first], source)
+        index = header_index(_with_whole_titles(first, sample, delimiter), source)
         header, header_lines = first[index]
         even = all(len(cells) == len(header) for cells, _ in first)
         if index == 0 and even and len(header) > 2 and all(header):
             break
-    return delimiter, header, header_lines, len("".join(lines[:header_lines]).encode())
+    rows = [cells for cells, _ in first[: index + 1]]
+    return delimiter, rows, header_lines, len("".join(lines[:header_lines]).encode())
 
 
-def _first_lines(content: bytes, most: int) -> list[str]:
+def _with_whole_titles(
+    records: list[tuple[list[str], int]], lines: list[str], delimiter: str
+) -> list[list[str]]:
+    """The first rows, with a title such as `Loads by bus, MW` as one cell.
+
+    It has another width than the rows below, and a space after each comma where they have none.
+    """
+    rows = [cells for cells, _ in records]
+    filled = [(place, lines[line - 1]) for place, (cells, line) in enumerate(records) if any(cells)]
+    if delimiter == "," and filled and ", " not in filled[-1][1]:
+        width = len(rows[filled[-1][0]])
+        for place, line in filled:
+            if len(rows[place]) == width:
+                break
+            if _PROSE.fullmatch(line) and not any(map(is_number, rows[place][:1])):
+                rows[place] = [line]
+    return rows
+
+
+def _first_lines(content: bytes, most: int, source: str) -> list[str]:
     lines, filled = [], 0
-    for match in _LINE.finditer(content):
+    for match in islice(_LINE.finditer(content), _MOST_FIRST_LINES):
         lines.append(match[0].decode())
         filled += bool(lines[-1].strip(f" \r\n{_DELIMITERS}"))
         if filled == most:
             break
+    if not filled and len(lines) == _MOST_FIRST_LINES:
+        raise InputError(f"{source} has no header: its first {len(lines):,} rows are blank")
     return lines
 
 

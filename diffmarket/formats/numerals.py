@@ -4,6 +4,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+CURRENCIES = "$€£¥₹"
+_SIGN = f"[{CURRENCIES}]"
 _GROUPING = "[ '’\u00a0\u2009\u202f]"
 
 
@@ -23,10 +25,18 @@ PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
 def tidy(cells: pa.ChunkedArray) -> pa.ChunkedArray:
-    """Trimmed cells without a spreadsheet's dress: ($5.00) and −$5.00 become -5.00."""
+    """Trimmed cells without a spreadsheet's dress: ($5.00), −€5.00 and -5.00 € become -5.00."""
+    space = r"[\s\pZ]*"
     cells = pc.replace_substring(cells, "−", "-")
-    cells = pc.replace_substring_regex(cells, r"^(?:\$\s*)?\((.*\d)\)$", r"-\1")
-    return pc.replace_substring_regex(cells, r"^([+-]?)\$\s*", r"\1")
+    cells = pc.replace_substring_regex(cells, rf"([\d)]){space}{_SIGN}(\)?)$", r"\1\2")
+    cells = pc.replace_substring_regex(cells, rf"^(?:{_SIGN}{space})?\((.*\d)\)$", r"-\1")
+    return pc.replace_substring_regex(cells, rf"^([+-]?){_SIGN}{space}([^\pL])", r"\1\2")
+
+
+def currencies_shown(cells: pa.ChunkedArray) -> dict[str, int]:
+    """Each currency sign in the cells, with the first cell that has it."""
+    found = {sign: pc.index(pc.match_substring(cells, sign), True).as_py() for sign in CURRENCIES}
+    return {sign: index for sign, index in found.items() if index >= 0}
 
 
 def fits(cells: pa.ChunkedArray, mark: str) -> np.ndarray:

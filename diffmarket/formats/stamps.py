@@ -4,7 +4,7 @@ import re
 from datetime import date
 from functools import lru_cache
 from math import nan
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,9 @@ HOUR = 3600
 DAY = 24 * HOUR
 #: The attribute of a coordinate of dates that is "UTC" where they are known to be.
 TIME_ZONE = "time_zone"
+
+Order = Literal["month", "day", "year"]
+"""What comes first in a date."""
 
 _EPOCH = date(1970, 1, 1).toordinal()
 _YEARS = range(1900, 2200)
@@ -53,21 +56,20 @@ class Times(NamedTuple):
 
 
 def read_stamps(
-    table: AnyTable, column: str, *, american: bool = False, short_years: bool = False
+    table: AnyTable, column: str, *, american: bool = False, order: Order | None = None
 ) -> Stamps:
     """A column of dates with or without times.
 
-    The order in 01/02/2024 is the one that other cells prove. Where none does it is an error,
-    unless the file is known to be `american`. There, or with `short_years`, 1/2/24 is in 2024.
+    The order in 01/02/2024 is the stated `order`, or else the one that other cells prove. Where
+    none does it is an error, unless the file is known to be `american`.
     """
     codes, texts = table.categories(column)
-    short_years |= american
     # A year has many stamps but few dates and few times of day, so each half is parsed apart.
     cuts = [10 if x[10:14:3] in (" :", "T:") and x[9].isdigit() else _cut(x) for x in texts]
-    date_of, dates = _distinct([text[:cut] for text, cut in zip(texts, cuts, strict=True)])
-    time_of, times = _distinct([text[cut:] for text, cut in zip(texts, cuts, strict=True)])
-    month_first, day_first = np.array([_date(x, short_years) for x in dates]).T[:, date_of]
-    seconds, offsets = np.array([_time(x) for x in times]).T[:, time_of]
+    which_date, dates = _distinct([text[:cut] for text, cut in zip(texts, cuts, strict=True)])
+    which_time, times = _distinct([text[cut:] for text, cut in zip(texts, cuts, strict=True)])
+    month_first, day_first = np.array([_date(x, order) for x in dates]).T[:, which_date]
+    seconds, offsets = np.array([_time(x) for x in times]).T[:, which_time]
 
     def refuse(wrong: np.ndarray, cause: str) -> None:
         if wrong.any():
@@ -86,11 +88,25 @@ def read_stamps(
         cause = "is ambiguous: day or month could come first. Write dates as 2024-11-03."
         refuse(month_first != day_first, cause)
     days = day_first if not_month_first.any() else month_first
+    if not (order or (american and days is month_first)) and _may_begin_with_years(dates, days):
+        refuse(days == days, "is ambiguous: its year could come first. Write dates as 2024-11-03.")
     clock = (days * DAY + seconds).astype(np.int64)[codes]
     if np.isnan(offsets).all():
         return Stamps(clock, None)
     refuse(np.isnan(offsets), "has no offset from UTC, though other rows have one")
     return Stamps(clock, offsets.astype(np.int64)[codes])
+
+
+def time_of_day(text: str) -> int | None:
+    """The seconds since midnight in 14:00 or 2:00 PM, up to 24:00."""
+    seconds, offset = _time(f" {text}")
+    return None if np.isnan(seconds) or not np.isnan(offset) else int(seconds)
+
+
+def date_of(text: str) -> int | None:
+    """Midnight of an American date, in seconds since 1970."""
+    days = [x for x in _date(text[: _cut(text)], None) if not np.isnan(x)]
+    return int(days[0]) * DAY if days else None
 
 
 def times_of(table: AnyTable, column: str) -> Times:
@@ -153,27 +169,35 @@ def _distinct(texts: list[str]) -> tuple[np.ndarray, list[str]]:
     return np.array([places[text] for text in texts]), list(places)
 
 
+def _may_begin_with_years(dates: list[str], days: np.ndarray) -> bool:
+    """Whether dates such as 24/01/15 lie closer together with the year first than as `days`."""
+    if not all(re.fullmatch(r"\d\d\W\w+\W\d\d", text) for text in dates):
+        return False
+    span = np.ptp([_date(text, "year")[0] for text in dates])
+    return bool(span < np.ptp(days) or (span == np.ptp(days) and re.search(r"-\d+-", dates[0])))
+
+
 @lru_cache(maxsize=4096)
-def _date(text: str, short_years: bool) -> tuple[float, float]:
+def _date(text: str, order: Order | None) -> tuple[float, float]:
     """Days since 1970 if the month comes before the day, and if after. Equal if the text tells."""
     match = _DATE.fullmatch(text)
     if not match:
         return nan, nan
     first, mark, second, year = match.groups()
-    if len(first) == 4 and first.isdigit():
+    if order == "year" or (len(first) == 4 and first.isdigit()):
         return (_day(first, second, year),) * 2
-    if len(year) == 2 and short_years:
-        year = f"20{year}"
     month_first, day_first = _day(year, first, second), _day(year, second, first)
-    if not first.isdigit():
+    if not first.isdigit() or (order == "month" and second.isdigit()):
         return month_first, month_first
-    if not second.isdigit() or mark == ".":
+    if not second.isdigit() or mark == "." or order == "day":
         return day_first, day_first
     return month_first, day_first
 
 
 def _day(year: str, month: str, day: str) -> float:
     named = [n for n, name in enumerate(_MONTHS, 1) if month[2:] and name.startswith(month.lower())]
+    if len(year) == 2:  # as C's strptime has it
+        year = ("19" if year >= "69" else "20") + year
     try:
         found = date(int(year), named[0] if named else int(month), int(day))
     except (ValueError, OverflowError):

@@ -5,8 +5,10 @@ import os
 import re
 import unicodedata
 from collections import Counter
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, lru_cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,17 +17,20 @@ import pyarrow.compute as pc
 
 from diffmarket.errors import InputError, unknown
 from diffmarket.formats import numerals
-from diffmarket.formats.cells import Cells, arrow_reader, as_id, is_number, require_shape
+from diffmarket.formats.cells import MOST_TABLE_BYTES, UNSAVED, Cells, as_id, is_number
 from diffmarket.formats.delimited import read_delimited
-from diffmarket.formats.text import MEBIBYTE, read_bytes, require_size
+from diffmarket.formats.parquet import parquet_cells
+from diffmarket.formats.text import read_bytes
 from diffmarket.formats.workbook import Workbook
 
-MOST_TABLE_BYTES = 8192 * MEBIBYTE
 TRUTHS = {"true": 1, "false": 0}
 
 # The apostrophe that keeps a name from being a formula in a spreadsheet.
 _GUARD = r"^'('*[=+\-@])"
 _TOTAL = re.compile(r"(grand\s+)?(totals?|sum)\b", re.IGNORECASE)
+_NOT_SAVED = (
+    "the formulas have no saved values. Open the workbook in a spreadsheet and save it again."
+)
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an xls or password-protected workbook: save it as plain xlsx or CSV",
     b"\x1f\x8b": "compressed with gzip: unpack it first",
@@ -36,12 +41,13 @@ _OTHER_FORMATS = {
 class Table:
     """Named columns of equal length. Every error names the file, the row and the column.
 
-    `index` holds the dates of a DataFrame's index that was saved to Parquet without a name.
+    `index` holds the dates of a DataFrame's index that was saved to Parquet without a name, and
+    `titles` the rows above the header.
     """
 
     def __init__(self, cells: Cells, source: str, index: pd.Index | None = None) -> None:
         self.path, self.index = Path(source), index
-        self.source = source
+        self.source, self.titles = source, cells.titles
         self._whole: Table | None = None
         self._delimiter, self._commas = cells.delimiter, cells.commas
         columns, self._rows = cells.columns, cells.rows
@@ -49,6 +55,10 @@ class Table:
             columns, self._rows = _without_blank_rows(columns, self._rows)
         names = [_heading(name) for name in cells.header]
         named = list(filter(None, names))
+        if UNSAVED in named:
+            raise InputError(f"{source}, in the header: {_NOT_SAVED}")
+        if not named:
+            raise InputError(f"{source} has no named column")
         if all(map(is_number, named)) and not all(map(as_id, named)):
             raise InputError(
                 f"{source} has no header: it begins with the number {named[0]!r}. "
@@ -60,7 +70,9 @@ class Table:
         self._cells = {name: column for name, column in zip(names, columns, strict=True) if name}
         self.columns = list(self._cells)
         for place, (name, column) in enumerate(zip(names, columns, strict=True)):
-            if not name and not (place == 0 and _counts_rows(column)):
+            if name or column.null_count == len(column):
+                continue
+            if not (place == 0 and _counts_rows(column)):
                 self._require_empty(column, place)
         if not len(self):
             raise InputError(f"{source} has a header but no rows")
@@ -113,11 +125,38 @@ class Table:
         merged = pc.dictionary_encode(texts)
         codes = merged.indices.to_numpy()[encoded.indices.to_numpy()]
         distinct = merged.dictionary.to_pylist()
-        if not allow_empty and "" in distinct:
-            raise self.error(
-                int(np.argmax(codes == distinct.index(""))), column, "the cell is empty"
-            )
+        for text in [UNSAVED] if allow_empty else [UNSAVED, ""]:
+            if text in distinct:
+                index = int(np.argmax(codes == distinct.index(text)))
+                raise self.error(index, column, _NOT_SAVED if text else "the cell is empty")
         return codes, distinct
+
+    def mapped(self, column: str, read: Callable[[str], Any], wrong: str = "") -> np.ndarray:
+        """What `read` makes of each cell. Where that is None, the error says it is `wrong`."""
+        codes, texts = self.categories(column)
+        values = [read(text) for text in texts]
+        if None in values:
+            place = values.index(None)
+            cause = f"{texts[place][:60]!r} is {wrong}"
+            raise self.error(int(np.argmax(codes == place)), column, cause)
+        return np.array(values)[codes]
+
+    def first(self, column: str) -> str:
+        """The text of a column's first cell."""
+        cell = self._cells[self._name(column)][0].as_py()
+        return "" if cell is None else str(cell).strip()
+
+    def currency(self, column: str) -> str | None:
+        """The currency sign in a column's cells. They cannot show two."""
+        cells = self._cells[self._name(column)]
+        if not pa.types.is_string(cells.type):
+            return None
+        shown = numerals.currencies_shown(cells)
+        signs = sorted(shown, key=shown.__getitem__)
+        if len(signs) > 1:
+            cause = f"it is in {signs[1]}, but row {self.row_number(shown[signs[0]])} in {signs[0]}"
+            raise self.error(shown[signs[1]], column, cause)
+        return signs[0] if signs else None
 
     def numbers(self, column: str, *, finite: bool = True, truths: bool = False) -> np.ndarray:
         """A column as floats. With `finite=False`, empty cells, NaN and infinities may stand, and
@@ -127,6 +166,7 @@ class Table:
             cells = pc.replace_substring_regex(_strings(cells), rf"(?i)^\s*{word}\s*$", str(number))
         values = self._plain_numbers(cells)
         if values is None:
+            self.currency(column)
             tidy = numerals.tidy(_trimmed(_strings(cells)))
             values = numerals.convert(tidy, self._decimal_mark(tidy, column))
         suspects = np.flatnonzero(~np.isfinite(values))
@@ -138,17 +178,13 @@ class Table:
                 text = texts[first].as_py()
                 kind = "a finite number" if np.isinf(values[suspects[first]]) else "a number"
                 cause = f"{text[:60]!r} is not {kind}" if text else "the cell is empty"
-                raise self.error(suspects[first], column, cause)
+                raise self.error(suspects[first], column, _NOT_SAVED if text == UNSAVED else cause)
         return values if values.flags.writeable else values.copy()
 
     def truth_values(self, column: str) -> np.ndarray:
         """A column of true and false, in any letter case, or of 1 and 0."""
-        (codes, words), known = self.categories(column), TRUTHS | {"1": 1, "0": 0}
-        for place, word in enumerate(words):
-            if word.lower() not in known:
-                index = int(np.argmax(codes == place))
-                raise self.error(index, column, f"{word[:60]!r} is neither True nor False")
-        return np.array([known[word.lower()] for word in words], bool)[codes]
+        known = TRUTHS | {"1": 1, "0": 0}
+        return self.mapped(column, lambda x: known.get(x.lower()), "neither True nor False") > 0
 
     def _plain_numbers(self, cells: pa.ChunkedArray) -> np.ndarray | None:
         """The fast path, for stored numbers and for text in which a point can only be decimal."""
@@ -258,15 +294,23 @@ def parse_table(content: bytes, source: str) -> Table:
     if content.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return Table(_only_sheet(Workbook(content, source)), source)
     if content.startswith(b"PAR1") and b"\0" in content:
-        return _read_parquet(content, source)
+        cells, index = parquet_cells(content, source)
+        return Table(cells, source, index)
     return Table(read_delimited(content, source), source)
+
+
+def sheet_table(book: Workbook, name: str) -> Table:
+    """The table on one of several sheets."""
+    return Table(book.cells(name), f"{book.source}, sheet {name!r}")
 
 
 def _only_sheet(book: Workbook) -> Cells:
     """The one sheet with numbers in it. Empty sheets and sheets of notes are passed over."""
     filled = {name: rows for name in book.names if (rows := book.first_rows(name))}
     names = [
-        name for name, rows in filled.items() if any(is_number(c) for row in rows for c in row)
+        name
+        for name, rows in filled.items()
+        if any(is_number(cell) or cell == UNSAVED for row in rows for cell in row)
     ] or list(filled)
     if not names:
         raise InputError(f"{book.source} is empty")
@@ -275,31 +319,7 @@ def _only_sheet(book: Workbook) -> Cells:
     return book.cells(names[0])
 
 
-def _read_parquet(content: bytes, source: str) -> Table:
-    import pyarrow.parquet
-
-    try:
-        file = pyarrow.parquet.ParquetFile(arrow_reader(content))
-        about = file.metadata
-        require_shape(about.num_rows, about.num_columns, source)
-        size = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
-        require_size(size, MOST_TABLE_BYTES, f"{source}, unpacked,")
-        names = [name for name in file.schema_arrow.names if not name.startswith("__index_level_")]
-        table = file.read(names)
-        levels = [field for field in file.schema_arrow if field.name not in names]
-        dated = len(levels) == 1 and pa.types.is_timestamp(levels[0].type)
-        index = pd.Index(file.read([levels[0].name])[0].to_pandas()) if dated else None
-        columns = [
-            c if pa.types.is_integer(c.type) or pa.types.is_floating(c.type) else _strings(c)
-            for c in table.columns
-        ]
-    except (pa.ArrowException, OSError) as error:
-        raise InputError(f"{source} is not a readable Parquet table: {error}") from error
-    rows = np.arange(len(table)) + 1
-    cells = Cells(table.column_names, columns, rows, ",", commas=False, blank_rows=False)
-    return Table(cells, source, index)
-
-
+@lru_cache(maxsize=2**16)
 def key(name: str) -> str:
     """What is left of a name without its letter case and spaces."""
     return "".join(unicodedata.normalize("NFKC", name).split()).casefold()

@@ -1,21 +1,27 @@
 """Excel workbooks. Formulas are never evaluated: the values saved with them are read."""
 
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import timedelta
 from decimal import Decimal
 from itertools import islice
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from diffmarket.errors import InputError
-from diffmarket.formats.cells import HEADER_ROWS, Cells, header_index, require_shape
+from diffmarket.formats.cells import HEADER_ROWS, UNSAVED, Cells, header_index, require_shape
 from diffmarket.formats.text import MEBIBYTE, require_size
 
 MOST_UNPACKED_BYTES = 2048 * MEBIBYTE
+
+_Row = dict[int, object]
+"""The values of a row's filled cells, by their place from 0."""
 
 
 class Workbook:
@@ -30,36 +36,52 @@ class Workbook:
                 if "xl/workbook.xml" not in archive.namelist():
                     raise InputError(f"{source} is an archive, not a table: unpack it or save xlsx")
                 size = sum(member.file_size for member in archive.infolist())
-            require_size(size, MOST_UNPACKED_BYTES, f"{source}, unpacked,")
+                require_size(size, MOST_UNPACKED_BYTES, f"{source}, unpacked,")
+                settings = archive.read("xl/workbook.xml")
+            self._uncalculated = bool(re.search(rb'fullCalcOnLoad="(1|true)"', settings))
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
         self._sheets = {s.title: s for s in book.worksheets if s.sheet_state == "visible"}
         self.names = list(self._sheets)
 
     def first_rows(self, name: str) -> list[list[str]]:
         with self._reading():
-            return [[_text(v) for v in row] for _, row in islice(self._rows(name), HEADER_ROWS)]
+            return [_texts(row) for _, row in islice(self._rows(name, []), HEADER_ROWS)]
 
     def cells(self, name: str) -> Cells:
+        formulas: list[tuple[_Row, int]] = []
         with self._reading():
-            rows = dict(self._rows(name))
-        last = max(islice(rows, HEADER_ROWS), default=0)
-        first = [[_text(value) for value in rows.get(row + 1, ())] for row in range(last)]
+            rows = dict(self._rows(name, formulas))
+        # Programs that cannot calculate save 0 for every formula, and leave the work to Excel.
+        if self._uncalculated and all(row[place] == 0 for row, place in formulas):
+            for row, place in formulas:
+                row[place] = UNSAVED
+        numbers = list(islice(rows, HEADER_ROWS))
+        # One blank row stands for any run of them.
+        shown = sorted({*numbers, *(number - 1 for number in numbers)} - {0})
+        first = [_texts(rows.get(number, {})) for number in shown]
         index = header_index(first, self.source)
-        body = {number: row for number, row in rows.items() if number > index + 1}
-        width = max(len(row) for row in rows.values())
-        require_shape(len(body), width, self.source)
+        body = {number: row for number, row in rows.items() if number > shown[index]}
+        used = {place for row in body.values() for place in row}
+        require_shape(len(body), len(used), self.source)
+        width = max(len(first[index]), max(used, default=0) + 1)
+        empty = pa.chunked_array([pa.nulls(len(body), pa.int64())])
         columns = [
-            _column([row[place] if place < len(row) else None for row in body.values()])
+            _column([row.get(place) for row in body.values()]) if place in used else empty
             for place in range(width)
         ]
         header = first[index] + [""] * (width - len(first[index]))
-        return Cells(header, columns, np.array(list(body), int))
+        return Cells(header, columns, np.array(list(body), int), titles=first[:index])
 
-    def _rows(self, name: str) -> Iterator[tuple[int, tuple[object, ...]]]:
-        sheet = self._sheets[name]
-        sheet.reset_dimensions()  # some writers state a wrong size, which would cut rows off
-        for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
-            if any(_text(value).strip() for value in row):
+    def _rows(self, name: str, formulas: list[tuple[_Row, int]]) -> Iterator[tuple[int, _Row]]:
+        """The rows that hold something, by number. Cells that were calculated join `formulas`."""
+        for number, cells in _parsed_rows(self._sheets[name]):
+            row: _Row = {}
+            for cell in cells:
+                if _text(cell["value"]).strip():
+                    row[cell["column"] - 1] = cell["value"]
+                    if cell["formula"]:
+                        formulas.append((row, cell["column"] - 1))
+            if row:
                 yield number, row
 
     @contextmanager
@@ -73,7 +95,38 @@ class Workbook:
             raise InputError(f"{self.source} is not a readable xlsx workbook: {error}") from error
 
 
+def _parsed_rows(sheet: Any) -> Iterator[tuple[int, list[dict[str, Any]]]]:
+    """The cells that a sheet stores, from the parser under openpyxl's `iter_rows`.
+
+    That method pads each row to its last styled cell, and shows an unsaved formula as empty.
+    """
+    from openpyxl.worksheet._reader import FORMULA_TAG, WorkSheetParser
+
+    class Parser(WorkSheetParser):
+        def parse_cell(self, element: Any) -> dict[str, Any]:
+            cell = super().parse_cell(element)
+            cell["formula"] = element.find(FORMULA_TAG) is not None
+            if cell["formula"] and cell["value"] is None and element.get("t") != "str":
+                cell["value"] = UNSAVED
+            return cell
+
+    book = sheet.parent
+    with sheet._get_source() as content:
+        dates = book.epoch, book._date_formats, book._timedelta_formats
+        yield from Parser(content, sheet._shared_strings, True, *dates).parse()
+
+
+def _texts(row: _Row) -> list[str]:
+    texts = [""] * (max(row, default=-1) + 1)
+    for place, value in row.items():
+        texts[place] = _text(value)
+    return texts
+
+
 def _text(value: object) -> str:
+    if isinstance(value, timedelta):  # as the hour ending 24:00 is
+        minutes, seconds = divmod(round(value.total_seconds()), 60)
+        return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
     return "" if value is None else str(value)
 
 

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from diffmarket.analysis.spreads import Spreads, Statistics
+from diffmarket.analysis.spreads.matching import PAPER_SIGN, SIGNS, TABLE_SIGN, higher_price
 from diffmarket.errors import InputError
 from diffmarket.formats.atomic import replacing, require_writable
 
@@ -19,7 +20,7 @@ _HOURS = np.arange(24)
 def plot_spreads(result: Spreads) -> Figure:
     """Figures 3 and 4 of Capponi, Iyengar, Yang and Bienstock, as far as the files allow.
 
-    Prices follow the paper's sign, real-time minus day-ahead, which is minus the spread.
+    Prices have the sign that was asked for, or else the paper's: real-time minus day-ahead.
     """
     periods: dict[str, Statistics] = {f"{result.first_day} to {result.last_day}": result}
     if result.before and result.after:
@@ -29,8 +30,12 @@ def plot_spreads(result: Spreads) -> Figure:
     figure = Figure(figsize=(6 * count, 4.4), layout="constrained")
     panels = list(figure.subplots(1, count, squeeze=False)[0])
     if priced:
-        gaps = {name: (-p.by_hour, -p.by_hour_interval) for name, p in periods.items()}
-        _draw(panels[0], gaps, "real-time minus day-ahead price ($/MWh)", level=0)
+        sign, turn = result.sign or PAPER_SIGN, 1 if result.sign else -1
+        gaps = {name: (turn * p.by_hour, turn * p.by_hour_interval) for name, p in periods.items()}
+        _draw(panels[0], gaps, f"{SIGNS[sign]} price ({result.unit})", level=0)
+        words = f"Above zero, {higher_price(sign)} is the higher price"
+        reverse = f".\nThe table has the reverse sign: {SIGNS[TABLE_SIGN]}."
+        panels[0].set_title(words if result.sign else words + reverse, fontsize="medium")
     if shared:
         shares = {name: (p.share_by_hour, p.share_by_hour_interval) for name, p in periods.items()}
         _draw(panels[-1], shares, "day-ahead over real-time demand", level=1)

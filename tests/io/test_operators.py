@@ -90,7 +90,7 @@ def test_an_interval_across_the_hour_counts_in_both(tmp_path):
     paths = nyiso_pair(tmp_path, ORDINARY, "realtime")
     prices = ("00:58", 10), ("01:04", 70), ("02:00", 40)
     files.write(
-        paths[1], files.NYISO_HEADER, [(f"07/04/2024 {t}", "WEST", 1, p, 0) for t, p in prices]
+        paths[1], files.NYISO_HEADER, [(f"07/04/2024 {t}", "WEST", 61752, p, 0) for t, p in prices]
     )
     result = dm.spreads(paths, "WEST")
     assert result.hourly.real_time_price.tolist() == [
@@ -132,7 +132,7 @@ def test_caiso(tmp_path, day):
     paths = [files.caiso(tmp_path, day, run) for run in ("RTM", "DAM")]
     result = dm.spreads(files.zipped(tmp_path / "oasis.zip", paths))
     assert_holds(result, hours_of(day, PACIFIC), PACIFIC)
-    assert "untested on a real file" in result.notes[0]
+    assert result.notes == []
 
 
 @pytest.mark.parametrize(
@@ -279,7 +279,8 @@ def test_a_renamed_nyiso_file_is_not_misread(tmp_path, report, name, message):
         ("PK\x03\x04 cut short", "not a readable zip"),
         ("time,da,rt\n2024-01-01 00:00,1,\n", "row 2, column 'rt': the cell is empty"),
         ("time,da,da_lmp,rt\n2024-01-01 00:00,1,1,2\n", "could be in any of the columns"),
-        ("date,hour,da,rt\n2024-01-01,1,1,2\n2024-01-01,2,1,2\n", "no time of day"),
+        ("date,hour,da,rt\n2024-01-01,1,1,2\n2024-01-01,2,1,2\n", "counted from 0 or from 1"),
+        ("date,da,rt\n2024-01-01,1,2\n2024-01-02,1,2\n", "no time of day"),
         ("time,da,rt\n2024-01-01 00:30,1,2\n", "each time must begin an hour"),
     ],
 )

@@ -1,11 +1,15 @@
 """Ratios of sums by hour of the day, with intervals from resampling whole days."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
+from diffmarket.errors import InputError
+
 RESAMPLES = 2000
 CONFIDENCE = 0.95
+_ENDS = (1 - CONFIDENCE) / 2, (1 + CONFIDENCE) / 2
 _FEWEST_DAYS = 2
 _BATCH = 100
 """Resamples drawn at a time, which bounds memory over decades of days."""
@@ -25,11 +29,30 @@ class Estimate:
 
     def intervals(self) -> np.ndarray:
         """Each value's percentile interval, over the resamples in which it is defined."""
-        tail = (1 - CONFIDENCE) / 2
         defined = (column[~np.isnan(column)] for column in self.resampled.T)
-        return np.array(
-            [np.quantile(x, [tail, 1 - tail]) if x.size else [np.nan, np.nan] for x in defined]
-        )
+        return np.array([np.quantile(x, _ENDS) if x.size else [np.nan, np.nan] for x in defined])
+
+
+class MeanIntervals:
+    """The interval of a mean over all hours, as `ratio_of_sums` has it, for many locations."""
+
+    def __init__(self, seed: int) -> None:
+        streams_of(seed)
+        self._drawn = lru_cache(maxsize=8)(lambda days: _all_times_drawn(days, seed))
+
+    def of(self, values: np.ndarray, local_time: np.ndarray) -> np.ndarray:
+        day = np.unique(local_time.astype("M8[D]"), return_inverse=True)[1]
+        if day.max() + 1 < _FEWEST_DAYS:
+            return np.full(2, np.nan)
+        times = self._drawn(day.max() + 1)
+        return np.quantile(times @ np.bincount(day, values) / (times @ np.bincount(day)), _ENDS)
+
+
+def streams_of(seed: int) -> list[np.random.Generator]:
+    """Random numbers for the whole period, and for each side of a split."""
+    if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
+        raise InputError(f"seed is a whole number from 0, not {seed!r}")
+    return np.random.default_rng(seed).spawn(3)
 
 
 def ratio_of_sums(
@@ -66,6 +89,11 @@ def _times_drawn(days: int, random: np.random.Generator) -> np.ndarray:
     drawn = (firsts + np.arange(run)).reshape(_BATCH, -1)[:, :days] % days
     drawn += days * np.arange(_BATCH)[:, None]
     return np.bincount(drawn.ravel(), minlength=drawn.size).reshape(drawn.shape)
+
+
+def _all_times_drawn(days: int, seed: int) -> np.ndarray:
+    random = streams_of(seed)[0]
+    return np.vstack([_times_drawn(days, random) for _ in range(RESAMPLES // _BATCH)], dtype=float)
 
 
 def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:

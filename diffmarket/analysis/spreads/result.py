@@ -12,7 +12,7 @@ from diffmarket.analysis.spreads import display
 
 @dataclass(frozen=True, eq=False)
 class Statistics:
-    """Spreads (day-ahead minus real-time, $/MWh) and day-ahead shares of demand over a period.
+    """Spreads (by default day-ahead minus real-time) and day-ahead shares of demand over a period.
 
     Profiles have a value for each local hour beginning, 0 to 23. An interval is the low and high
     end of a 95% bootstrap interval. What the files do not hold is NaN.
@@ -31,6 +31,14 @@ class Statistics:
     day_ahead_share_interval: np.ndarray
     share_by_hour: np.ndarray
     share_by_hour_interval: np.ndarray
+    median_spread: float
+    quantiles: dict[float, float]
+    """Of the hourly spreads, by level from 0.01 to 0.99."""
+    positive_share: float
+    """The share of hours with a spread above zero."""
+    worst_hours: list[dict[str, Any]]
+    """The five lowest spreads, each with its `local_time` and the two prices."""
+    best_hours: list[dict[str, Any]]
 
     def to_dict(self) -> dict[str, Any]:
         """Plain Python values, as `--json` prints them."""
@@ -57,20 +65,27 @@ class Spreads(Statistics):
     after: Statistics | None
     change: Statistics | None
     """After minus before."""
+    sign: str | None
+    """The sign that was asked for, "da-rt" or "rt-da". Otherwise day-ahead minus real-time."""
+    unit: str
     notes: list[str]
     hourly: pd.DataFrame
     """The matched hours: `local_time`, the prices and `spread`, and the demands."""
 
     def __repr__(self) -> str:
-        return display.as_text(self)
+        return display.as_text(*display.of_spreads(self))
 
     def _repr_html_(self) -> str:
-        return display.as_html(self)
+        return display.as_html(*display.of_spreads(self))
 
 
 def _plain(value: Any) -> Any:
     if isinstance(value, Statistics):
         return value.to_dict()
+    if isinstance(value, dict):
+        return {str(name): _plain(entry) for name, entry in value.items()}
+    if isinstance(value, list):
+        return list(map(_plain, value))
     if isinstance(value, datetime.date):
         return value.isoformat()
     return value.tolist() if isinstance(value, np.ndarray) else value

@@ -1,5 +1,5 @@
 """System operators' price exports, recognised by their layout and matched hour by hour."""
 
-from diffmarket.io.operators.hours import Hours, read_hours
+from diffmarket.io.operators.hours import Hours, notes_of, read_each, read_hours
 
-__all__ = ["Hours", "read_hours"]
+__all__ = ["Hours", "notes_of", "read_each", "read_hours"]

@@ -1,13 +1,15 @@
 """What every operator's file is read into."""
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from pathlib import PurePath
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from diffmarket.errors import InputError, listed
-from diffmarket.formats.tables import Table, key
+from diffmarket.formats.tables import Table
 
 PRICES = DAY_AHEAD_PRICE, REAL_TIME_PRICE = "day_ahead_price", "real_time_price"
 DEMANDS = DAY_AHEAD_DEMAND, REAL_TIME_DEMAND = "day_ahead_demand", "real_time_demand"
@@ -17,66 +19,128 @@ WORDS = {
     DAY_AHEAD_DEMAND: "day-ahead demand",
     REAL_TIME_DEMAND: "real-time demand",
 }
+_MARKET_WORDS = {
+    DAY_AHEAD_PRICE: r"day[\W_]?ahead|(?<![a-z])dam?(?![a-z])",
+    REAL_TIME_PRICE: r"real[\W_]?time|(?<![a-z])(rt|rtm|rtbm)(?![a-z])",
+}
+
+
+class Location(NamedTuple):
+    name: str
+    id: str = ""
+
+
+class Part(NamedTuple):
+    """Rows of a table, each location's together and in the order of the file."""
+
+    table: Table
+    place: np.ndarray
+    """Each row's index into the export's locations."""
+
+    def where(self, kept: np.ndarray) -> "Part":
+        return self if kept.all() else self.take(np.flatnonzero(kept))
+
+    def take(self, rows: np.ndarray) -> "Part":
+        return Part(self.table.take(rows), self.place[rows])
 
 
 @dataclass(frozen=True)
 class Readings:
-    """One file's rows for one location. Times are seconds since 1970 in UTC."""
+    """A file's values at some of its locations. Times are seconds since 1970 in UTC."""
 
     source: str
     rows: np.ndarray
-    start: np.ndarray | None
-    """None where each interval runs from the end of the one before, in whichever file that is."""
+    place: np.ndarray
+    start: np.ndarray
+    """Equal to `end` where an interval runs from the end of the one before, in whichever file."""
     end: np.ndarray
     values: Mapping[str, np.ndarray]
+    """By quantity, with NaN in the rows that are of another."""
     zone: str | None
     """The market's time zone, where it is known."""
     offset: np.ndarray | None = None
     """Without a zone, each row's offset from UTC. With neither, times are as written, not UTC."""
     counts: Mapping[str, int] = field(default_factory=dict)
     """How many rows each note for the user applies to."""
+    currency: str | None = "$"
+
+
+def readings(
+    part: Part,
+    start: np.ndarray,
+    end: np.ndarray,
+    values: Mapping[str, np.ndarray],
+    zone: str,
+    counts: Mapping[str, int],
+) -> Readings:
+    """An operator's values for each row of `part`."""
+    table = part.table
+    return Readings(
+        table.source, table.row_numbers, part.place, start, end, values, zone, None, counts
+    )
+
+
+def no_readings(source: str, counts: Mapping[str, int]) -> Readings:
+    none = np.empty(0, int)
+    return Readings(source, none, none, none, none, {}, None, None, counts)
 
 
 class Export(NamedTuple):
-    """A recognised file: the locations that it holds, and how to read any one of them."""
+    """A recognised table: the locations that it holds, and how to read some of them."""
 
-    locations: list[str]
-    read: Callable[[str], tuple[str, Readings] | None]
-    """The location as the file spells it and its rows, or None if the file does not hold it."""
+    locations: list[Location]
+    read: Callable[[np.ndarray], Readings]
+    """The values at the locations that a mask chooses."""
 
 
 def has_columns(table: Table, *names: str) -> bool:
-    return all(table.find(name) for name in names)
+    """Whether a table has each of the columns, which may have several names: `A or B`."""
+    return all(column_of(table, name) for name in names)
+
+
+def column_of(table: Table, names: str) -> str:
+    """The first that a table has of `A or B`, or the empty text."""
+    return next(filter(None, map(table.find, names.split(" or "))), "")
 
 
 def by_location(
-    table: Table, names: str, read: Callable[[Table], Readings], ids: str | None = None
+    table: Table, names: str, read: Callable[[Part], Readings], ids: str | None = None
 ) -> Export:
     """The export in a table with a column of location names, and perhaps one of their ids."""
-    codes, locations = table.categories(names)
-    ids = ids and table.find(ids)
+    place, spelled = table.categories(names)
+    locations = [Location(name) for name in spelled]
+    if ids and table.find(ids):
+        id_of, numbers = table.categories(ids, allow_empty=True)
+        place, pairs = pd.factorize(place.astype(np.int64) * len(numbers) + id_of)
+        locations = [
+            Location(spelled[name], numbers[number])
+            for name, number in zip(*np.divmod(pairs, len(numbers)), strict=True)
+        ]
 
-    def read_one(location: str) -> tuple[str, Readings] | None:
-        rows = _rows_of(location, codes, locations)
-        if not rows.size and ids and location.isdigit():
-            rows = _rows_of(location, *table.categories(ids, allow_empty=True))
-        if not rows.size:
-            return None
-        part, name = table.take(rows), locations[codes[rows[0]]]
-        if ids and len(nodes := [x for x in part.categories(ids, allow_empty=True)[1] if x]) > 1:
-            raise InputError(
-                f"{table.source}: {name!r} is the name of {len(nodes)} nodes. "
-                f"Give one's {ids} as the location: {listed(nodes)}."
-            )
-        return name, read(part)
+    def read_chosen(chosen: np.ndarray) -> Readings:
+        rows = np.flatnonzero(chosen[place])
+        return read(Part(table, place).take(rows[np.argsort(place[rows], kind="stable")]))
 
-    return Export(locations, read_one)
+    return Export(locations, read_chosen)
 
 
-def single_location(name: str, read: Callable[[], Readings]) -> Export:
-    return Export([name], lambda location: (name, read()) if key(location) == key(name) else None)
+def single_location(
+    name: str, table: Callable[[], Table], read: Callable[[Part], Readings]
+) -> Export:
+    """The export in a table of one location, which is opened only if that one is chosen."""
+
+    def read_all(_: np.ndarray) -> Readings:
+        opened = table()
+        return read(Part(opened, np.zeros(len(opened), int)))
+
+    return Export([Location(name)], read_all)
 
 
-def _rows_of(location: str, codes: np.ndarray, names: list[str]) -> np.ndarray:
-    wanted = key(location)
-    return np.flatnonzero(np.array([key(name) == wanted for name in names])[codes])
+def market_in(text: str) -> str | None:
+    """The price that a title or a label names, if it names one market and not both."""
+    named = [price for price, words in _MARKET_WORDS.items() if re.search(words, text.lower())]
+    return named[0] if len(named) == 1 else None
+
+
+def market_in_name(source: str) -> str | None:
+    return market_in(PurePath(source).name)

@@ -11,13 +11,24 @@ from typing import Any
 import pandas as pd
 
 from diffmarket.errors import InputError, listed
-from diffmarket.formats.tables import MOST_TABLE_BYTES, Table, parse_table
+from diffmarket.formats.cells import MOST_TABLE_BYTES
+from diffmarket.formats.parquet import frame_cells
+from diffmarket.formats.tables import Table, parse_table
 from diffmarket.formats.text import read_bytes, require_size
 from diffmarket.formats.workbook import Workbook
-from diffmarket.io.operators import caiso, isone, nyiso, pjm, plain
-from diffmarket.io.operators.export import Export
+from diffmarket.io.operators import caiso, ercot, isone, miso, nyiso, pjm, plain, spp
+from diffmarket.io.operators.export import Export, has_columns
 
-_OPERATORS = {"NYISO": nyiso, "PJM": pjm, "CAISO": caiso, "ISO New England": isone}
+_OPERATORS = {
+    "NYISO": nyiso,
+    "PJM": pjm,
+    "CAISO": caiso,
+    "ISO New England": isone,
+    "ERCOT": ercot,
+    "MISO": miso,
+    "SPP": spp,
+}
+_MOST_NESTED = 3
 _ZIP = b"PK\x03\x04", b"PK\x05\x06"
 _ZIP_FAULTS = zipfile.BadZipFile, zlib.error, RuntimeError, OSError, EOFError, ValueError
 
@@ -30,14 +41,11 @@ def exports(files: Any, zone: str | None) -> Iterator[Export]:
         raise InputError("no files were given")
     for item in items:
         if isinstance(item, pd.DataFrame):
-            indexed = any(item.index.names) or isinstance(item.index, pd.DatetimeIndex)
-            labels = [name or "time" for name in item.index.names] if indexed else None
-            text = item.to_csv(index=indexed, index_label=labels)
-            yield _export(text.encode(), "the DataFrame", zone)
+            yield _export(Table(frame_cells(item), "the DataFrame"), zone)
         elif isinstance(item, str | os.PathLike):
             for path in _paths(Path(os.path.expanduser(item))):
                 for content, source in _unpacked(read_bytes(path, MOST_TABLE_BYTES), str(path)):
-                    yield _export(content, source, zone)
+                    yield from _exports(content, source, zone)
         else:
             raise InputError(f"files are paths or DataFrames, not {type(item).__name__}")
 
@@ -56,7 +64,7 @@ def _hidden(path: PurePath) -> bool:
     return any(part.startswith((".", "__MACOSX", "~$")) for part in path.parts)
 
 
-def _unpacked(content: bytes, source: str) -> Iterator[tuple[bytes, str]]:
+def _unpacked(content: bytes, source: str, depth: int = 0) -> Iterator[tuple[bytes, str]]:
     """The members of a zip archive, read in memory, or else the file itself."""
     if not content.startswith(_ZIP):
         yield content, source
@@ -69,12 +77,14 @@ def _unpacked(content: bytes, source: str) -> Iterator[tuple[bytes, str]]:
             members = [
                 m for m in archive.infolist() if not (m.is_dir() or _hidden(PurePath(m.filename)))
             ]
+            if depth == _MOST_NESTED:
+                raise InputError(f"{source} lies inside {depth} other archives: unpack it first")
             if not members:
                 raise InputError(f"the archive {source} holds no files")
             for member in members:
                 name = f"{source}/{member.filename}"
                 require_size(member.file_size, MOST_TABLE_BYTES, f"{name}, unpacked,")
-                yield archive.read(member), name
+                yield from _unpacked(archive.read(member), name, depth + 1)
     except InputError:
         raise
     except _ZIP_FAULTS as error:
@@ -83,12 +93,17 @@ def _unpacked(content: bytes, source: str) -> Iterator[tuple[bytes, str]]:
         ) from error
 
 
-def _export(content: bytes, source: str, zone: str | None) -> Export:
-    if content.startswith(_ZIP) and (found := isone.recognise_workbook(Workbook(content, source))):
-        return found
+def _exports(content: bytes, source: str, zone: str | None) -> list[Export]:
+    if content.startswith(_ZIP):
+        book = Workbook(content, source)
+        if sheets := list(isone.recognise_workbook(book)) or list(ercot.recognise_workbook(book)):
+            return sheets
     if content[:64].lstrip().lower().startswith((b"<?xml", b"<!doctype", b"<html")):
         raise InputError(f"{source} is XML or a web page, not a table: download the report as CSV")
-    table = parse_table(content, source)
+    return [_export(parse_table(content, source), zone)]
+
+
+def _export(table: Table, zone: str | None) -> Export:
     for operator in _OPERATORS.values():
         if found := operator.recognise(table):
             return found
@@ -99,14 +114,14 @@ def _export(content: bytes, source: str, zone: str | None) -> Export:
 
 def _unrecognised(table: Table) -> InputError:
     for name, operator in _OPERATORS.items():
-        lacking = [x for x in operator.COLUMNS if not any(map(table.find, x.split(" or ")))]
+        lacking = [x for x in operator.COLUMNS if not has_columns(table, x)]
         if len(lacking) == 1:
             return InputError(
                 f"{table.source} looks like an export of {name}, but lacks the column {lacking[0]}"
             )
     columns = listed(map(repr, table.columns))
     return InputError(
-        f"{table.source} is not a price export of NYISO, PJM, ISO New England or CAISO: its "
+        f"{table.source} is not a price export of {', '.join(_OPERATORS)} or gridstatus: its "
         f"columns are {columns}. A plain table needs time, location, and day_ahead_price and "
         "real_time_price or day_ahead_demand and real_time_demand."
     )

@@ -4,13 +4,16 @@ import numpy as np
 
 from diffmarket.formats.stamps import read_stamps
 from diffmarket.formats.tables import Table
-from diffmarket.io.operators.clock import EASTERN, interval_length, to_utc
+from diffmarket.io.operators.clock import EASTERN, interval_lengths, stamps_in_utc
 from diffmarket.io.operators.export import (
     DAY_AHEAD_PRICE,
     REAL_TIME_PRICE,
     Export,
+    Part,
     Readings,
     by_location,
+    no_readings,
+    readings,
 )
 
 _UTC, _LOCAL, _CURRENT = "datetime_beginning_utc", "datetime_beginning_ept", "row_is_current"
@@ -25,15 +28,16 @@ def recognise(table: Table) -> Export | None:
     return None
 
 
-def _read(table: Table) -> Readings:
+def _read(part: Part) -> Readings:
+    table = part.table
     current = table.truth_values(_CURRENT) if table.find(_CURRENT) else np.ones(len(table), bool)
     counts = {"superseded rows left out": int(np.sum(~current))}
     if not current.any():
-        none = np.empty(0, int)
-        return Readings(table.source, none, none, none, {}, EASTERN, counts=counts)
-    table = table.take(np.flatnonzero(current))
+        return no_readings(table.source, counts)
+    part = part.where(current)
+    table = part.table
     column, zone = (_UTC, "UTC") if table.find(_UTC) else (_LOCAL, EASTERN)
-    start = to_utc(read_stamps(table, column, american=True), zone, table, column)
+    start = stamps_in_utc(read_stamps(table, column, american=True), zone, part, column)
     values = {what: table.numbers(name) for name, what in _PRICES.items() if table.find(name)}
-    end = start + interval_length(start)
-    return Readings(table.source, table.row_numbers, start, end, values, EASTERN, counts=counts)
+    end = start + interval_lengths(start, part.place)
+    return readings(part, start, end, values, EASTERN, counts)

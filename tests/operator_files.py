@@ -1,4 +1,4 @@
-"""Writes prices in each operator's layout, clock changes included, with the standard library alone.
+"""Writes prices in each operator's layout, clock changes included.
 
 Prices are a known function of the instant, so a test can tell which hour a value came from.
 """
@@ -7,10 +7,25 @@ import zipfile
 from datetime import UTC, date, datetime, timedelta
 from zoneinfo import ZoneInfo
 
+import numpy as np
+import pandas as pd
+import pytest
+
 EASTERN, PACIFIC = ZoneInfo("America/New_York"), ZoneInfo("America/Los_Angeles")
+CENTRAL, EST = ZoneInfo("America/Chicago"), ZoneInfo("Etc/GMT+5")
 HOUR = timedelta(hours=1)
-SPRING, AUTUMN = date(2024, 3, 10), date(2024, 11, 3)
+ORDINARY, SPRING, AUTUMN = date(2024, 7, 4), date(2024, 3, 10), date(2024, 11, 3)
+any_day = pytest.mark.parametrize("day", [ORDINARY, SPRING, AUTUMN], ids=str)
 NYISO_HEADER = "Time Stamp,Name,PTID,LBMP ($/MWHr),Marginal Cost Losses ($/MWHr)"
+ERCOT_HEADERS = {
+    "da": "DeliveryDate,HourEnding,SettlementPoint,SettlementPointPrice,DSTFlag",
+    "rt": "DeliveryDate,DeliveryHour,DeliveryInterval,SettlementPointName,SettlementPointType,"
+    "SettlementPointPrice,DSTFlag",
+}
+SPP_HEADERS = {
+    "da": "Interval,GMTIntervalEnd,Settlement Location,Pnode,LMP",
+    "rt": "Interval,GMT Interval,Settlement Location Name,PNODE Name,LMP",
+}
 
 
 def day_ahead(instant):
@@ -28,6 +43,19 @@ def hours_of(day, zone=EASTERN, days=1):
         for n in (0, days)
     )
     return [first + n * HOUR for n in range((last - first) // HOUR)]
+
+
+def assert_holds(result, hours, zone=EASTERN):
+    table = result.hourly
+    assert table.index.to_pydatetime().tolist() == hours
+    assert table.local_time.tolist() == [h.astimezone(zone).replace(tzinfo=None) for h in hours]
+    np.testing.assert_allclose(table.day_ahead_price, list(map(day_ahead, hours)), atol=1e-12)
+    np.testing.assert_allclose(table.real_time_price, list(map(real_time, hours)), atol=1e-12)
+
+
+def edit(path, change):
+    path.write_text("".join(change(path.read_text().splitlines(keepends=True))))
+    return path
 
 
 def intervals(hour):
@@ -125,3 +153,71 @@ def isone(folder, day, marked=False):
 def plain(folder, hours, stamp, header="time,location,day_ahead_price,real_time_price"):
     rows = [(stamp(hour), "north", day_ahead(hour), real_time(hour)) for hour in hours]
     return write(folder / "plain.csv", header, rows)
+
+
+def quarters(hour):
+    """Four prices whose mean is `real_time(hour)`."""
+    return [real_time(hour) + extra for extra in (-3, -1, 1, 3)]
+
+
+def ercot_rows(day, market):
+    for hour in hours_of(day, CENTRAL):
+        local = hour.astimezone(CENTRAL)
+        date, ending, flag = f"{local:%m/%d/%Y}", local.hour + 1, "NY"[local.fold]
+        if market == "da":
+            yield date, f"{ending:02}:00", "LZ_WEST", day_ahead(hour), flag
+            yield date, f"{ending:02}:00", "HB_WEST", 2 * day_ahead(hour), flag
+            continue
+        for number, price in enumerate(quarters(hour), 1):
+            yield date, ending, number, "LZ_WEST", "LZEW", price + 0.5, flag
+            yield date, ending, number, "LZ_WEST", "LZ", price, flag
+            yield date, ending, number, "HB_WEST", "HU", 2 * price, flag
+
+
+def ercot(folder, day, market):
+    return write(folder / f"ercot-{market}.csv", ERCOT_HEADERS[market], ercot_rows(day, market))
+
+
+def miso(folder, day, market):
+    title = "Day Ahead Market ExPost LMPs" if market == "da" else "Realtime Market LMPs"
+    prices = list(map(day_ahead if market == "da" else real_time, hours_of(day, EST)))
+    header = (
+        f"{title}\n{day:%m/%d/%Y}\n\n,,,All Hours-Ending are Eastern Standard Time (EST)\n"
+        "Node,Type,Value," + ",".join(f"HE {hour}" for hour in range(1, 25))
+    )
+    rows = [
+        (node, "Hub", kind, *(factor * price + extra for price in prices))
+        for node, factor in (("ILLINOIS.HUB", 2), ("INDIANA.HUB", 1))
+        for kind, extra in (("MCC", 7), ("LMP", 0), ("MLC", 9))
+    ]
+    name = "da_expost_lmp" if market == "da" else "rt_lmp_final"
+    return write(folder / f"{day:%Y%m%d}_{name}.csv", header, rows)
+
+
+def spp(folder, day, market):
+    hours, step = hours_of(day, CENTRAL), timedelta(minutes=5)
+    if market == "da":
+        prices = [(h + HOUR, day_ahead(h)) for h in hours]
+    else:
+        prices = [(h + n * step, real_time(h) + n - 6.5) for h in hours for n in range(1, 13)]
+    rows = [
+        (*(f"{t:%m/%d/%Y %H:%M:%S}" for t in (end.astimezone(CENTRAL), end)), node, "P", f * price)
+        for end, price in prices
+        for node, f in (("NORTH_HUB", 2), ("SOUTH_HUB", 1))
+    ]
+    return write(folder / f"spp{len(rows)}.csv", SPP_HEADERS[market], rows)
+
+
+def gridstatus(day, market, minutes=60, zone=EASTERN, **columns):
+    """A frame with the columns of gridstatus's `get_lmp`."""
+    count, price = 60 // minutes, day_ahead if "DAY" in market else real_time
+    rows = [
+        (hour + timedelta(minutes=n * minutes), price(hour) + n - (count - 1) / 2)
+        for hour in hours_of(day, zone)
+        for n in range(count)
+    ]
+    start = pd.DatetimeIndex([instant for instant, _ in rows]).tz_convert(zone)
+    times = {"Time": start, "Interval Start": start}
+    times["Interval End"] = start + pd.Timedelta(minutes=minutes)
+    labels = {"Market": market, "Location": "HUB", "Location Type": "Hub"}
+    return pd.DataFrame(times | labels | {"LMP": [x for _, x in rows], "Energy": 1.0} | columns)

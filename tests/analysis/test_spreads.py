@@ -11,7 +11,11 @@ import diffmarket as dm
 from diffmarket import cli
 from diffmarket.report.spreads import plot_spreads
 
-CASES = json.loads((Path(__file__).parents[1] / "cases/spreads.json").read_text())
+CASES = [
+    case
+    for name in ("spreads", "more-spreads")
+    for case in json.loads((Path(__file__).parents[1] / f"cases/{name}.json").read_text())
+]
 DAYS = 200
 
 
@@ -49,6 +53,39 @@ def test_means_and_shares_equal_those_of_pandas(table, result):
         assert found.day_ahead_share == pytest.approx(day_ahead.sum() / real_time.sum())
         np.testing.assert_allclose(found.share_by_hour, day_ahead / real_time)
     np.testing.assert_allclose(result.change.by_hour, result.after.by_hour - result.before.by_hour)
+
+
+def test_what_the_mean_hides_equals_pandas(table, result):
+    spread = table.day_ahead_price - table.real_time_price
+    early, late = spread[:"2023-03-31"], spread["2023-04-01":]
+    for found, rows in (result, spread), (result.before, early), (result.after, late):
+        assert found.median_spread == pytest.approx(rows.median())
+        assert found.quantiles == pytest.approx(rows.quantile(list(found.quantiles)).to_dict())
+        assert found.positive_share == (rows > 0).mean()
+        for hours, ends in (
+            (found.worst_hours, rows.nsmallest()),
+            (found.best_hours, rows.nlargest()),
+        ):
+            assert [(x["local_time"], x["spread"]) for x in hours] == list(ends.items())
+    assert result.change.median_spread == pytest.approx(late.median() - early.median())
+
+
+@pytest.mark.parametrize(
+    ("sign", "factor", "words"),
+    [("da-rt", 1, "day-ahead minus real-time"), ("rt-da", -1, "real-time minus day-ahead")],
+)
+def test_a_sign_that_is_asked_for_holds_in_the_table_and_the_plot(
+    table, result, sign, factor, words
+):
+    found = dm.spreads(table, sign=sign)
+    np.testing.assert_allclose(found.by_hour, factor * result.by_hour)
+    np.testing.assert_allclose(
+        found.mean_spread_interval, factor * result.mean_spread_interval[::factor]
+    )
+    axes = dm.plot(found).axes[0]
+    np.testing.assert_array_equal(axes.lines[1].get_ydata(), found.by_hour)
+    assert words in axes.get_ylabel()
+    assert f"A spread is {words}" in str(found)
 
 
 def standard_error(daily, run):
@@ -106,6 +143,7 @@ def test_demands_alone(table, result):
         ({"split": "2024-01-01"}, "on or after 2024-01-01: they run from 2023-01-01 to 2023-01-02"),
         ({"timezone": "America/NewYork"}, "Did you mean 'America/New_York'"),
         ({"seed": -1}, "whole number"),
+        ({"sign": -1}, "unknown sign '-1'.*da-rt, rt-da"),
     ],
 )
 def test_bad_options(table, options, message):
@@ -116,6 +154,7 @@ def test_bad_options(table, options, message):
 def test_the_figure_has_the_papers_sign(result):
     prices, shares = plot_spreads(result).axes
     np.testing.assert_array_equal(prices.lines[1].get_ydata(), -result.before.by_hour)
+    assert "The table has the reverse sign" in prices.get_title()
     np.testing.assert_array_equal(shares.lines[2].get_ydata(), result.after.share_by_hour)
 
 
@@ -142,7 +181,9 @@ def test_the_command(table, tmp_path, capsys):
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["location"])
 def test_published_files_give_independently_computed_answers(case, data):
-    found = dm.spreads([data / name for name in case["files"]], case["location"])
+    found = dm.spreads(
+        [data / name.removeprefix("data/") for name in case["files"]], case["location"]
+    )
     assert found.hours == case["hours"]
     assert found.mean_spread == pytest.approx(case["mean_spread"], abs=1e-7)
-    np.testing.assert_allclose(found.by_hour, case["by_hour"], atol=1e-7)
+    np.testing.assert_allclose(found.by_hour, np.array(case["by_hour"], float), atol=1e-7)

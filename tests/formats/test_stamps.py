@@ -26,6 +26,9 @@ def moments(stamps):
         "11/23/2024 2:00:00 PM",
         "23/11/2024 14:00",
         "23.11.2024 14:00",
+        "23.11.24 14:00",
+        "11/23/24 14:00",
+        "23-Nov-24 14:00",
         "23-Nov-2024 14:00",
         "November 23, 2024, 2:00 p.m.",
     ],
@@ -59,13 +62,14 @@ def test_the_order_of_day_and_month_is_proved_or_known():
     [
         (["01/01/2024", "01/02/2024"], "row 3, column 'time': '01/02/2024' is ambiguous"),
         (["13/01/2024", "01/13/2024"], "row 3.*another order than '13/01/2024'"),
+        (["24/01/15", "24/01/16"], "ambiguous: its year could come first"),
+        (["24-11-13"], "ambiguous: its year could come first"),
         (["2024-01-01 00:00Z", "2024-01-01 01:00"], "row 3.*has no offset"),
         *(
             ([text], "row 2, column 'time'.*is not a date and time")
             for text in (
                 "2024-02-30",
                 "2024-01-01 25:00",
-                "24/11/03",
                 "45303",
                 "2024-01-01 0:00 PM",
             )

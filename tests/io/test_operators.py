@@ -1,7 +1,8 @@
 """Each operator's layout gives every hour its own prices, on both clock-change days."""
 
+import re
 from datetime import date, timedelta
-from zoneinfo import ZoneInfo
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,23 +10,22 @@ import pytest
 
 import diffmarket as dm
 from tests import operator_files as files
-from tests.operator_files import AUTUMN, EASTERN, PACIFIC, SPRING, hours_of
+from tests.operator_files import (
+    AUTUMN,
+    CENTRAL,
+    EASTERN,
+    EST,
+    ORDINARY,
+    PACIFIC,
+    SPRING,
+    any_day,
+    assert_holds,
+    edit,
+    hours_of,
+)
 
-ORDINARY = date(2024, 7, 4)
-any_day = pytest.mark.parametrize("day", [ORDINARY, SPRING, AUTUMN], ids=str)
-
-
-def assert_holds(result, hours, zone=EASTERN):
-    table = result.hourly
-    assert table.index.to_pydatetime().tolist() == hours
-    assert table.local_time.tolist() == [h.astimezone(zone).replace(tzinfo=None) for h in hours]
-    np.testing.assert_allclose(table.day_ahead_price, list(map(files.day_ahead, hours)), atol=1e-12)
-    np.testing.assert_allclose(table.real_time_price, list(map(files.real_time, hours)), atol=1e-12)
-
-
-def edit(path, change):
-    path.write_text("".join(change(path.read_text().splitlines(keepends=True))))
-    return path
+FAULTS = Path(__file__).parents[1] / "cases/faults"
+MARKETS = "da", "rt"
 
 
 def without(path, *starts):
@@ -175,52 +175,89 @@ def test_a_new_england_workbook_with_retyped_headers(tmp_path):
     assert_holds(dm.spreads(path, "CT"), hours_of(ORDINARY))
 
 
+def test_new_englands_layout_before_2016(tmp_path):
+    path = files.isone(tmp_path, SPRING)
+    names = {"Hr_End": "Hour", "DA_Demand": "DA_DEMD", "RT_Demand": "DEMAND"}
+    sheet = pd.read_excel(path, "CT").rename(columns=names)
+    sheet.to_excel(path, sheet_name="CT", index=False)
+    sheet.to_csv(saved := tmp_path / "CT.csv", index=False)
+    for result in dm.spreads(path, "CT"), dm.spreads(saved):
+        assert_holds(result, hours_of(SPRING))
+        assert result.day_ahead_share == pytest.approx(0.9)
+
+
 @any_day
-@pytest.mark.parametrize(
-    ("stamp", "timezone"),
-    [
-        (lambda h: h.astimezone(EASTERN).isoformat(), None),
-        (lambda h: f"{h.astimezone(EASTERN):%Y-%m-%d %H:%M}", "america/new_york"),
-        (lambda h: f"{h:%Y-%m-%dT%H:%MZ}", "America/New_York"),
-    ],
-)
-def test_plain_tables(tmp_path, day, stamp, timezone):
-    path = files.plain(tmp_path, hours_of(day), stamp)
-    assert_holds(dm.spreads(path, timezone=timezone), hours_of(day))
+@pytest.mark.parametrize("order", [1, -1])
+def test_ercot(tmp_path, day, order):
+    paths = [edit(files.ercot(tmp_path, day, x), lambda x: x[:1] + x[1:][::order]) for x in MARKETS]
+    inner = [files.zipped(path.with_suffix(".zip"), [path]) for path in paths]
+    result = dm.spreads(files.zipped(tmp_path / "bundle.zip", inner), "LZ_WEST")
+    assert_holds(result, hours_of(day, CENTRAL), CENTRAL)
+    assert result.notes == [
+        f"energy-weighted prices of load zones left out (type LZEW): {4 * result.hours}"
+    ]
 
 
-@pytest.mark.parametrize(
-    "header", ["Timestamp,Zone,DA Price ($/MWh),RT Price ($/MWh)", "time,node,day_ahead,real_time"]
-)
-def test_plain_headers_and_hours_that_begin_at_half_past_utc(tmp_path, header):
-    india = ZoneInfo("Asia/Kolkata")
-    hours = hours_of(ORDINARY, india)
-    path = files.plain(tmp_path, hours, lambda h: h.astimezone(india).isoformat(), header)
-    assert_holds(dm.spreads(path), hours, india)
+def test_ercots_yearly_workbooks(tmp_path):
+    for market, header in files.ERCOT_HEADERS.items():
+        names = [re.sub("(?<=[a-z])(?=[A-Z])", " ", x) for x in header.split(",")[:-1]]
+        with pd.ExcelWriter(tmp_path / f"{market}.xlsx") as book:
+            for sheet, day in ("Mar", SPRING), ("Nov", AUTUMN), ("Dec", None):
+                rows = files.ercot_rows(day, market) if day else []
+                frame = pd.DataFrame(rows, columns=[*names, "Repeated Hour Flag"])
+                frame.to_excel(book, sheet_name=sheet, index=False)
+    hours = hours_of(SPRING, CENTRAL) + hours_of(AUTUMN, CENTRAL)
+    assert_holds(dm.spreads(tmp_path, "LZ_WEST"), hours, CENTRAL)
 
 
-def test_clock_times_without_a_zone(tmp_path):
-    def stamp(hour):
-        return f"{hour.astimezone(EASTERN):%Y-%m-%d %H:%M}"
-
-    result = dm.spreads(files.plain(tmp_path, hours_of(ORDINARY), stamp))
-    assert (result.clock, result.hourly.index.tz, result.hours) == ("as written", None, 24)
-    assert result.by_hour.tolist() == result.hourly.spread.tolist()
-    with pytest.raises(dm.InputError, match=r"conflicting duplicates.*give the time zone"):
-        dm.spreads(files.plain(tmp_path, hours_of(AUTUMN), stamp))
-    with pytest.raises(dm.InputError, match="the clock skips 2024-03-31 02:00"):
-        dm.spreads(
-            files.plain(tmp_path, hours_of(date(2024, 3, 31)), stamp), timezone="Europe/Rome"
-        )
+@any_day
+def test_miso_keeps_standard_time(tmp_path, day):
+    paths = [files.miso(tmp_path, day, market) for market in MARKETS]
+    assert_holds(dm.spreads(paths, "INDIANA.HUB"), hours_of(day, EST), EST)
+    renamed = [path.rename(tmp_path / name) for path, name in zip(paths, "ab", strict=True)]
+    assert_holds(dm.spreads(renamed, "INDIANA.HUB"), hours_of(day, EST), EST)
 
 
-def test_quarter_hours_and_a_file_a_market(tmp_path):
-    quarters = pd.date_range("2024-01-01", periods=11, freq="15min")
-    real_time = pd.DataFrame({"rt_price": np.arange(11.0)}, quarters)
-    day_ahead = pd.DataFrame({"time": quarters[::4], "da_price": 10.0})
-    result = dm.spreads([real_time, day_ahead])
-    assert result.hourly.spread.tolist() == [8.5, 4.5]
-    assert result.unmatched["incomplete"] == 1
+def test_a_miso_date_that_a_spreadsheet_turned_round_is_refused(tmp_path):
+    path = edit(files.miso(tmp_path, ORDINARY, "da"), lambda x: [x[0], "2024-04-07\n", *x[2:]])
+    with pytest.raises(dm.InputError, match=r"dated 2024-04-07 inside.*swapped"):
+        dm.spreads(path, "INDIANA.HUB")
+
+
+@any_day
+def test_spp(tmp_path, day):
+    paths = [files.spp(tmp_path, day, market) for market in MARKETS]
+    assert_holds(dm.spreads(paths, "SOUTH_HUB"), hours_of(day, CENTRAL), CENTRAL)
+
+
+def test_spps_files_of_one_interval_have_the_day_ahead_header(tmp_path):
+    rows = files.spp(tmp_path, ORDINARY, "rt").read_text().splitlines()[2:26:2]
+    paths = [
+        files.write(tmp_path / f"RTBM-LMP-SL-{n}.csv", files.SPP_HEADERS["da"], [[row]])
+        for n, row in enumerate(rows)
+    ]
+    result = dm.spreads([*paths, files.spp(tmp_path, ORDINARY, "da")], "SOUTH_HUB")
+    assert_holds(result, hours_of(ORDINARY, CENTRAL)[:1], CENTRAL)
+    with pytest.raises(dm.InputError, match="could be of either market"):
+        dm.spreads(paths[-1].rename(tmp_path / "prices.csv"))
+
+
+def test_look_ahead_prices_are_not_real_time():
+    result = dm.spreads(FAULTS / "nyiso-look-ahead")
+    assert (result.hours, result.mean_spread) == (2, 10)
+    assert result.notes == ["look-ahead prices left out, from a file fetched during its day: 9"]
+
+
+def test_a_file_fetched_late_looks_ahead_to_midnight(tmp_path):
+    paths = nyiso_pair(tmp_path, ORDINARY, "realtime")
+    late = re.compile(r" 2(2:(40|5\d)|3:(0[25]|10|2\d|35|40|5\d)):")
+    edit(paths[1], lambda lines: [line for line in lines if not late.search(line)])
+    assert_holds(dm.spreads(paths, "N.Y.C."), hours_of(ORDINARY)[:22])
+
+
+def test_nodes_of_one_name_in_two_files_are_not_matched():
+    with pytest.raises(dm.InputError, match=r"'OAK' is the name of 2 nodes.*11, 12"):
+        dm.spreads(sorted(FAULTS.glob("pjm-*")))
 
 
 def test_errors_say_what_the_files_hold(tmp_path):

@@ -4,6 +4,7 @@ import difflib
 from collections.abc import Iterable
 
 _MOST_LISTED = 24
+_MOST_CHARACTERS = 200
 
 
 class InputError(ValueError):
@@ -12,11 +13,17 @@ class InputError(ValueError):
 
 def unknown(kind: str, name: object, known: Iterable[object]) -> InputError:
     """The error for a name that is not among `known`, with the nearest one suggested."""
+    name = clipped(str(name))
     names = [str(option) for option in known]
     lowered = {option.lower(): option for option in names}
-    nearest = difflib.get_close_matches(str(name).strip().lower(), lowered, n=1)
+    nearest = difflib.get_close_matches(name.strip().lower(), lowered, n=1)
     hint = f" Did you mean {lowered[nearest[0]]!r}?" if nearest else ""
-    return InputError(f"unknown {kind} {str(name)!r}.{hint} Known: {listed(names)}.")
+    return InputError(f"unknown {kind} {name!r}.{hint} Known: {listed(names)}.")
+
+
+def clipped(text: str) -> str:
+    """Text for a message: all of it, or the start of far too much."""
+    return text if len(text) <= _MOST_CHARACTERS else text[:_MOST_CHARACTERS] + "..."
 
 
 def listed(names: Iterable[str]) -> str:

@@ -12,19 +12,11 @@ from diffmarket.formats.text import MOST_TEXT_BYTES, read_bytes
 
 _MATRICES = ("baseMVA", "bus", "gen", "branch", "gencost", "dcline", "dclinecost")
 _DC_LINE_COLUMNS = 17
-_EXTENSIONS = {
-    "A": "constraints of its own",
-    "N": "costs of its own",
-    "Cw": "costs of its own",
-    "H": "costs of its own",
-    "userfcn": "extensions switched on",
-    "bus_dc": "DC buses",
-    "tcsc": "controlled series capacitors",
-}
+_DEEPEST = 2
 
 
-def read_matfile(path: str | os.PathLike[str]) -> tuple[dict[str, np.ndarray], str | None]:
-    """The matrices of the one case in a file, and its version if it has one.
+def read_matfile(path: str | os.PathLike[str]) -> tuple[dict[str, Any], str | None]:
+    """The fields of the one case in a file, and its version if it has one.
 
     The case is a struct of any name, or in version 1 the file's own variables.
     """
@@ -36,13 +28,6 @@ def read_matfile(path: str | os.PathLike[str]) -> tuple[dict[str, np.ndarray], s
     if not cases and "bus" not in variables:
         raise InputError(f"{path} holds no MATPOWER case: no struct in it has a field bus")
     fields = cases.get("mpc") or next(iter(cases.values()), variables)
-    for name, what in _EXTENSIONS.items():
-        # DC lines always count, so the extension that makes MATPOWER count them changes nothing.
-        if name in fields and 0 not in fields[name].shape and not _only_dc_lines(name, fields):
-            raise InputError(
-                f"{path}: the case has {what} (mpc.{name}), which cannot be modelled. "
-                f"To go on without them, in MATLAB: mpc = rmfield(mpc, '{name}')"
-            )
     if "internal" in fields and 0 < np.shape(fields.get("dcline", []))[-1] < _DC_LINE_COLUMNS:
         raise InputError(
             f"{path}: pandapower does not convert its DC lines. To go on without them, "
@@ -50,7 +35,10 @@ def read_matfile(path: str | os.PathLike[str]) -> tuple[dict[str, np.ndarray], s
         )
     matrices = {name: _matrix(path, name, fields[name]) for name in _MATRICES if name in fields}
     version = np.ravel(fields.get("version", []))
-    return matrices, str(version[0]).removesuffix(".0") if version.size else None if cases else "1"
+    others = {name: _plain(x) for name, x in fields.items() if name not in ("version", "names")}
+    return others | matrices, str(version[0]).removesuffix(
+        ".0"
+    ) if version.size else None if cases else "1"
 
 
 def _variables(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -74,9 +62,12 @@ def _fields(value: Any) -> dict[str, Any]:
     return {name: value[name].item() for name in value.dtype.names} if is_struct else {}
 
 
-def _only_dc_lines(name: str, fields: dict[str, Any]) -> bool:
-    switches = _fields(_fields(fields[name]).get("status"))
-    return [switch for switch, on in switches.items() if np.any(on)] == ["dcline"]
+def _plain(value: Any, depth: int = 0) -> Any:
+    """A struct as a dict, and one number as itself."""
+    if depth < _DEEPEST and (fields := _fields(value)):
+        return {name: _plain(field, depth + 1) for name, field in fields.items()}
+    is_number = isinstance(value, np.ndarray) and value.size == 1 and value.dtype.kind in "biuf"
+    return value.item() if is_number else value
 
 
 def _matrix(path: str | os.PathLike[str], name: str, value: Any) -> np.ndarray:

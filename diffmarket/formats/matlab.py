@@ -161,15 +161,16 @@ def _row(line: int, text: str, names: Mapping[str, Value]) -> list[float]:
 
 
 class Expression:
-    """Arithmetic on numbers, where whole columns may be multiplied or divided by a number."""
+    """Arithmetic on numbers, where blocks of a matrix may be multiplied or divided by a number."""
 
     def __init__(self, line: int, text: str, names: Mapping[str, Value]) -> None:
         self._line, self._text, self._names = line, text, names
         self._tokens = _TOKEN.findall(text)[::-1]
         self._depth = 0
+        self._ends: list[float] = []
 
     def value(self) -> Value:
-        """A number, or a block of columns."""
+        """A number, or a block of a matrix."""
         try:
             with np.errstate(all="raise", under="ignore"):
                 value = self._sum()
@@ -181,16 +182,14 @@ class Expression:
     def scalar(self) -> float:
         return self._number(self.value())
 
-    def columns(self) -> tuple[np.ndarray, list[int]]:
-        """The matrix in `name(:, columns)`, and those columns counted from 0."""
+    def entries(self) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
+        """The matrix in `name(rows, columns)`, and the index of those entries."""
         table = self._named(self._take())
         if not isinstance(table, np.ndarray):
             raise self._unreadable()
-        row, columns = self._subscripts(table)
+        index = self._subscripts(table)
         self._expect("")
-        if row is not None:
-            raise LineError(self._line, "only whole columns can be changed after a matrix")
-        return table, columns
+        return table, index
 
     def _sum(self) -> Value:
         value = self._product()
@@ -235,40 +234,48 @@ class Expression:
         value = self._named(token)
         if not isinstance(value, np.ndarray):
             return value
-        row, columns = self._subscripts(value)
-        if row is None:
-            return value[:, columns]
-        if len(columns) != 1:
-            raise self._unreadable()
-        return float(value[row, columns[0]])
+        block = value[self._subscripts(value)]
+        return block.item() if block.size == 1 else block
 
     def _nested(self, closer: str) -> Value:
+        value = self._deeper()
+        self._expect(closer)
+        return value
+
+    def _deeper(self) -> Value:
         self._depth += 1
         if self._depth > _MOST_NESTED:
             raise LineError(self._line, f"brackets are nested more than {_MOST_NESTED} deep")
         value = self._sum()
-        self._expect(closer)
         self._depth -= 1
         return value
 
-    def _subscripts(self, table: np.ndarray) -> tuple[int | None, list[int]]:
-        """The row (None for all) and the columns in `(row, columns)`."""
+    def _subscripts(self, table: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The index of `(rows, columns)`."""
         self._expect("(")
-        row = None
+        rows = self._subscript("row", table.shape[0], ",")
+        return np.ix_(rows, self._subscript("column", table.shape[1], ")"))
+
+    def _subscript(self, kind: str, count: int, closer: str) -> list[int]:
+        """The places, from 0, that `:`, `3`, `end`, `2:4` or `[1 PD]` chooses."""
+        self._ends.append(float(count))
         if self._accept(":"):
-            self._expect(",")
+            places = list(range(count))
+        elif self._accept("["):
+            places = []
+            while not self._accept("]"):
+                token = self._take()
+                number = float(token) if token.isdecimal() else self._named(token)
+                places.append(self._index(number, kind, count))
+                self._accept(",")
         else:
-            row = self._index(self._nested(","), "row", table.shape[0])
-        if not self._accept("["):
-            return row, [self._index(self._nested(")"), "column", table.shape[1])]
-        columns = []
-        while not self._accept("]"):
-            token = self._take()
-            column = float(token) if token.isdecimal() else self._named(token)
-            columns.append(self._index(column, "column", table.shape[1]))
-            self._accept(",")
-        self._expect(")")
-        return row, columns
+            first = last = self._index(self._deeper(), kind, count)
+            if self._accept(":"):
+                last = self._index(self._deeper(), kind, count)
+            places = list(range(first, last + 1))
+        self._ends.pop()
+        self._expect(closer)
+        return places
 
     def _index(self, value: Value, kind: str, count: int) -> int:
         number = self._number(value)
@@ -277,6 +284,8 @@ class Expression:
         return int(number) - 1
 
     def _named(self, token: str) -> Value:
+        if token == "end" and self._ends:
+            return self._ends[-1]
         if token in self._names:
             return self._names[token]
         if token in _CONSTANTS:

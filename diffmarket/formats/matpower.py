@@ -11,6 +11,7 @@ import numpy as np
 
 from diffmarket.errors import InputError
 from diffmarket.formats import matlab
+from diffmarket.formats.case_extensions import REFUSED
 from diffmarket.formats.matfile import read_matfile
 from diffmarket.formats.matlab import Expression, LineError, Statement
 from diffmarket.formats.text import read_text
@@ -37,6 +38,8 @@ _INDEX_FUNCTIONS = {
 _NAME = r"[A-Za-z]\w*"
 _HEADER = re.compile(rf"function\s*(?:({_NAME})|\[([\w\s,]*)\])\s*=\s*\w[\w-]*\s*(?:\(\s*\))?")
 _INDICES = re.compile(rf"\[([\w\s,~]*)\]\s*=\s*({'|'.join(_INDEX_FUNCTIONS)})\s*(?:\(\s*\))?")
+_TOGGLE = re.compile(rf"""toggle_(\w+)\s*\(\s*{_NAME}\s*,\s*['"](on|off)['"]\s*\)""", re.IGNORECASE)
+_EMPTY = re.compile(r"[\[{][\s;]*[\]}]|(zeros|sparse)\s*\(\s*0\s*,\s*\d+\s*\)")
 _TARGET = re.compile(rf"{_NAME}(?:\.{_NAME})*")
 
 
@@ -45,7 +48,8 @@ def read_matpower(path: str | os.PathLike[str]) -> dict[str, Any]:
 
     The keys are "version" (always "2": version 1 columns are converted), "baseMVA", "bus", "gen",
     "branch", "gencost", "dcline" and "dclinecost" if the file has them, "lines" (for each matrix,
-    the line of the file that holds each row) and "path". The numbers are not interpreted.
+    the line of the file that holds each row) and "path". The numbers are not interpreted. Further
+    fields are there by name, for `review` to judge, though not with their content.
     """
     if Path(path).suffix.lower() == ".mat":
         return _saved_case(Path(path))
@@ -67,6 +71,8 @@ class _Script:
         self.prefix: str | None = None  # "mpc." in version 2; "" for version 1's bare names
         self.version: str | None = None
         self.ended = False
+        self.others: dict[str, Any] = {}
+        self.switches: dict[str, bool] = {}
 
     def read(self, statement: Statement) -> None:
         line, text = statement.line, statement.text
@@ -83,16 +89,20 @@ class _Script:
                 self.names.update(indices)
         elif call := _INDICES.fullmatch(text):
             self._name_columns(line, call[1].replace(",", " ").split(), call[2])
+        elif f"{target}." == self.prefix and (toggle := _TOGGLE.fullmatch(source)):
+            self.switches[toggle[1]] = toggle[2].lower() == "on"
+        elif f"{target}." == self.prefix and source.startswith("add_userfcn"):
+            self.switches["callbacks"] = True
         elif equals and _TARGET.fullmatch(target):
             self._assign(statement, target, source)
         elif equals and target.partition("(")[0].strip() in self.lines:
-            self._rescale(line, target, source)
+            self._edit(line, target, source)
         else:
             raise LineError(
                 line,
                 f"cannot read {matlab.quoted(text)}. Nothing in a case file is executed: it may "
-                "hold matrices, arithmetic on numbers, and whole columns multiplied or divided "
-                "by a number. Write the result into the matrices, for example with savecase",
+                "hold matrices, arithmetic on numbers, and entries set to a number or multiplied "
+                "by one. Write the result into the matrices, for example with savecase",
             )
 
     def _name_columns(self, line: int, names: list[str], function: str) -> None:
@@ -111,6 +121,15 @@ class _Script:
             raise LineError(line, f"{target} is not a field of the case")
         if target != f"{self.prefix}{field}":
             field = ""
+        name = field.partition(".")[0]
+        if dot and name not in ("version", "baseMVA", *_LEAST_COLUMNS):
+            if _EMPTY.fullmatch(source):
+                self.others.pop(field, None)
+                return
+            if name in REFUSED or source.startswith(("[", "{")):
+                self.others[name] = [1.0]
+            if name in REFUSED:  # often written with sparse(), which could not be read
+                return
 
         if field == "version":
             self.version = source.strip("'\"")
@@ -141,12 +160,12 @@ class _Script:
         self.names[target] = table if lines else np.empty((0, least))
         self.lines[target] = lines
 
-    def _rescale(self, line: int, target: str, source: str) -> None:
-        table, columns = Expression(line, target, self.names).columns()
-        scaled = Expression(line, source, self.names).value()
-        if np.shape(scaled) != (len(table), len(columns)):
-            raise LineError(line, "columns can only be set to as many columns times a number")
-        table[:, columns] = scaled
+    def _edit(self, line: int, target: str, source: str) -> None:
+        table, entries = Expression(line, target, self.names).entries()
+        value = Expression(line, source, self.names).value()
+        if np.shape(value) not in ((), table[entries].shape):
+            raise LineError(line, "entries can only be set to a number, or to as many entries")
+        table[entries] = value
 
     def case(self, path: Path) -> dict[str, Any]:
         prefix = "mpc." if self.prefix is None else self.prefix
@@ -157,7 +176,11 @@ class _Script:
         case = _as_version_2(case, self.version or (None if prefix else "1"))
         if case["branch"].shape[1] == 12:
             raise LineError(lines["branch"][0], _NO_ANGMAX)
-        return {**case, "lines": lines, "path": str(path)}
+        if self.switches.get("dcline") is False:
+            case = {name: x for name, x in case.items() if not name.startswith("dcline")}
+        others = {"userfcn": {"status": self.switches}} if self.switches else {}
+        others |= {name: x for name, x in self.others.items() if name != "names"}
+        return {**others, **case, "lines": lines, "path": str(path)}
 
 
 def _saved_case(path: Path) -> dict[str, Any]:

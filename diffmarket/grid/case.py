@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from diffmarket.errors import InputError
+from diffmarket.errors import InputError, listed
+from diffmarket.formats.case_extensions import review
 from diffmarket.grid.case_tables import CaseTable
 from diffmarket.grid.costs import CostError, Curve, read_curve
 from diffmarket.grid.layout import Layout
-from diffmarket.grid.model import Buses, Grid, Lines, Units
+from diffmarket.grid.model import Buses, Grid, Lines, Note, Units
 
 MOST_BUSES = 12_000
 #: The dispatch program is dense in lines × cost segments: 480 MB at this size.
@@ -27,6 +28,7 @@ def from_case(case: Mapping[str, Any]) -> Grid:
     for key in "baseMVA", "bus", "gen", "branch", "gencost":
         if case.get(key) is None:
             raise InputError(f"{source} has no {key}")
+    notes = review(source, case)
     base = np.ravel(case["baseMVA"])[0] if np.size(case["baseMVA"]) == 1 else None
     if not isinstance(base, Real) or not 0 < float(base) < np.inf:
         raise InputError(f"{source}: baseMVA must be a positive number, not {case['baseMVA']!r}")
@@ -48,7 +50,9 @@ def from_case(case: Mapping[str, Any]) -> Grid:
 
     running = np.append(generators.status, np.ones(len(more)))[layout.segment_unit]
     require_room(source, layout, int(running.sum()))
-    return Grid(Buses(bus.column(3, "Pd")), lines, generators, dc_lines, layout)
+    notes += _rounded("gencost", curves) + _rounded("dclinecost", more)
+    buses = Buses(bus.column(3, "Pd"))
+    return Grid(buses, lines, generators, dc_lines, layout, notes=tuple(map(Note, notes)))
 
 
 def require_room(source: str, layout: Layout, segments: int) -> None:
@@ -229,6 +233,16 @@ def _curves(
             curves.append(Curve())
             readable[row] = False
     return curves, readable
+
+
+def _rounded(name: str, curves: list[Curve]) -> list[str]:
+    rows = [str(row + 1) for row, curve in enumerate(curves) if curve.excess]
+    if not rows:
+        return []
+    return [
+        f"Rounding leaves {name} not quite convex in row {listed(rows)}. The cost is the largest "
+        f"of its segments' lines, up to {max(x.excess for x in curves):.3g} $/h above its points."
+    ]
 
 
 def _segments(curves: list[Curve], usable: np.ndarray) -> Fields:

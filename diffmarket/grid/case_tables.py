@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from diffmarket.errors import InputError
+from diffmarket.formats.arrays import as_array
 
 
 class CaseTable:
@@ -15,8 +16,8 @@ class CaseTable:
         self.name, self._case = name, case
         source = case.get("path", "the case")
         try:
-            # pandapower's branch table is complex.
-            values = np.asarray(np.real(case[name] if case.get(name) is not None else []), float)
+            values = as_array(name, case[name] if case.get(name) is not None else [])
+            values = np.asarray(np.real(values), float)  # pandapower's branch table is complex
         except (TypeError, ValueError):
             raise InputError(f"{source}: {name} must be a matrix of numbers") from None
         self.values = np.atleast_2d(values) if values.size else np.empty((0, least))

@@ -6,6 +6,9 @@ import numpy as np
 
 # $/MWh by which a slope may fall and still count as rounding.
 _ROUNDING = 1e-3
+# A short segment's slope falls by more if its ends are written to a hundredth of a MW and a dollar.
+_LAST_DIGIT = 0.01
+_MOST_EXCESS = 0.01
 
 
 class Curve(NamedTuple):
@@ -16,6 +19,8 @@ class Curve(NamedTuple):
     quadratic: float = 0.0
     slopes: tuple[float, ...] = (0.0,)
     breakpoints: tuple[float, ...] = ()
+    excess: float = 0.0
+    """The most, in $/h, by which the curve lies above points that rounding left not convex."""
 
     def split_at_zero(self) -> "Curve":
         """The same curve with a breakpoint at 0, where a unit with no reason to move can rest."""
@@ -59,15 +64,22 @@ def _polynomial(rising: list[float]) -> Curve:
 
 def _through(output: np.ndarray, money: np.ndarray) -> Curve:
     """The largest of the lines through neighbouring points."""
-    if (np.diff(output) <= 0).any():
+    distinct = np.append(True, (np.diff(output) != 0) | (np.diff(money) != 0))
+    output, money = output[distinct], money[distinct]
+    if len(output) < 2 or (np.diff(output) <= 0).any():
         raise CostError("the MW of a piecewise-linear cost must rise from point to point")
     slopes = np.diff(money) / np.diff(output)
-    for k in np.flatnonzero(np.diff(slopes) < -_ROUNDING):
-        raise CostError(
-            f"the cost is not convex: its slope falls from {slopes[k]:g} to {slopes[k + 1]:g} "
-            f"$/MWh at {output[k + 1]:g} MW"
-        )
     heights = money[:-1] - slopes * output[:-1]
+    excess = 0.0
+    for k in np.flatnonzero(np.diff(slopes) < -_ROUNDING):
+        excess = excess or float(np.max(heights + slopes * output[:, None] - money[:, None]))
+        bump = money[k + 1] - np.interp(output[k + 1], output[[k, k + 2]], money[[k, k + 2]])
+        rounding = _LAST_DIGIT * (1 + abs(slopes[k]) * (output[k : k + 3] % 1).any())
+        if bump > rounding or excess > _MOST_EXCESS * np.ptp(money):
+            raise CostError(
+                f"the cost is not convex: its slope falls from {slopes[k]:g} to "
+                f"{slopes[k + 1]:g} $/MWh at {output[k + 1]:g} MW"
+            )
 
     def crossing(one: int, other: int) -> float:
         if abs(one - other) == 1:
@@ -85,4 +97,4 @@ def _through(output: np.ndarray, money: np.ndarray) -> Curve:
             top.pop()
         top.append(k)
     breakpoints = tuple(map(crossing, top, top[1:]))
-    return Curve(float(heights[top[0]]), 0.0, 0.0, tuple(slopes[top].tolist()), breakpoints)
+    return Curve(float(heights[top[0]]), 0.0, 0.0, tuple(slopes[top].tolist()), breakpoints, excess)

@@ -125,13 +125,13 @@ def test_angle_limits_survive_a_missing_version(read):
 @pytest.mark.parametrize(
     "statement",
     [
-        "mpc.bus(2, 3) = 5;",
-        "mpc.bus(:, 3) = 5;",
+        "mpc.bus(9, 3) = 5;",
+        "mpc.bus(2, :) = [];",
         "mpc.bus(:, 3) = mpc.bus(:, 3) + 1;",
         "mpc.bus(:, 3) = mpc.bus(:, 3) .* mpc.bus(:, 4);",
         "mpc.bus(:, 3) = 1 ./ mpc.bus(:, 3);",
         "mpc.bus(:, 3) = mpc.bus(:, 3) / 0;",
-        "mpc.bus(:, 3) = mpc.gen(:, 3);",
+        "mpc.bus(:, 3) = mpc.bus(:, 3:4);",
         "mpc.bus(:, PD) = mpc.bus(:, PD) * 2;",
         "mpc.bus(:, 14) = mpc.bus(:, 3);",
         "mpc.bus(:, 0) = mpc.bus(:, 3);",

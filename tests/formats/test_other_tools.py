@@ -4,7 +4,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy import sparse
 from scipy.io import savemat
 
 from diffmarket.errors import InputError
@@ -46,8 +45,6 @@ def test_bare_variables_are_version_1(tmp_path):
         ({"mpc": MPC | {"gen": "none"}}, "gen must be a matrix of numbers"),
         ({"mpc": MPC | {"bus": MPC["bus"][:, :4]}}, "bus needs at least 13 columns"),
         ({"mpc": MPC | {"version": "3"}}, "version must be 1 or 2"),
-        ({"mpc": MPC | {"A": sparse.eye(2).tocsc()}}, r"constraints of its own \(mpc.A\)"),
-        ({"mpc": MPC | {"userfcn": {"status": {"iflims": 1}}}}, "extensions switched on"),
         ({"mpc": MPC | {"internal": {"a": 1}, "dcline": [[0, 2]]}}, "pandapower does not convert"),
     ],
 )

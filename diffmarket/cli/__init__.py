@@ -3,13 +3,13 @@
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Annotated
 
-import jax
-import platformdirs
 import typer
 
 from diffmarket import __version__
+from diffmarket.cli.cache import cache_compilations
 from diffmarket.cli.calibrate import calibrate
 from diffmarket.cli.example import example
 from diffmarket.cli.optimize import optimize
@@ -19,8 +19,6 @@ from diffmarket.cli.solve import solve
 from diffmarket.cli.spreads import spreads
 from diffmarket.cli.sweep import sweep
 from diffmarket.errors import InputError
-
-_CACHE_BYTES = 2**30
 
 app = typer.Typer(
     add_completion=False,
@@ -65,7 +63,7 @@ def _options(
 
 def main() -> None:
     """The entry point."""
-    _cache_compilations()
+    cache_compilations()
     for stream in sys.stdout, sys.stderr:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
@@ -75,24 +73,34 @@ def main() -> None:
 def run(arguments: Sequence[str]) -> int:
     """Run one command line and return its exit status."""
     try:
-        app(list(arguments), prog_name="diffmarket")
-    except InputError as error:
-        print(f"error: {error}", file=sys.stderr)
-        return 2
+        try:
+            app(list(arguments), prog_name="diffmarket")
+        finally:
+            if sys.stdout:
+                sys.stdout.flush()
     except SystemExit as end:
         return int(end.code or 0)
+    except BrokenPipeError:  # a reader such as `head` has seen enough
+        _abandon_output()
+        return 1
+    except (InputError, OSError) as error:
+        _abandon_output()
+        with suppress(OSError):
+            print(f"error: {_cause(error)}", file=sys.stderr)
+        return 2
     return 0
 
 
-def _cache_compilations() -> None:
-    """Keep compiled code between runs, unless JAX's own settings already say where, or not to."""
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-    if jax.config.values["jax_compilation_cache_dir"]:
-        return
+def _cause(error: Exception) -> str:
+    if not isinstance(error, OSError):
+        return str(error)
+    return f"{error.filename or 'cannot write the output'}: {error.strerror or error}"
+
+
+def _abandon_output() -> None:
+    """Python would try again as it exits to write what is left, and then set another status."""
     try:
-        folder = platformdirs.user_cache_path("diffmarket", ensure_exists=True)
+        if sys.stdout:
+            sys.stdout.flush()
     except OSError:
-        return
-    if os.access(folder, os.W_OK):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -4,7 +4,6 @@ import dataclasses
 import json
 import math
 import sys
-import tomllib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Annotated, Any
@@ -14,7 +13,8 @@ from rich import progress
 from rich.console import Console
 
 from diffmarket.engine.parameters import Resolver
-from diffmarket.errors import InputError
+from diffmarket.errors import InputError, clipped
+from diffmarket.formats.documents import parse_document
 from diffmarket.io.study import Study, read_study
 
 StudyName = Annotated[
@@ -58,8 +58,10 @@ def _setting(text: str, resolver: Resolver) -> tuple[str, Any]:
     if not key or not value:
         raise InputError(f"--set takes KEY=VALUE, not {text!r}")
     try:
-        return key, tomllib.loads(f"value = {value}")["value"]
-    except tomllib.TOMLDecodeError:
+        return key, parse_document(f"value = {value}", is_json=False)["value"]
+    except InputError as error:
+        if value.startswith(("[", "{")):
+            raise InputError(f"--set {clipped(key)}: {error}") from None
         try:
             return key, float(value)
         except ValueError:

@@ -1,7 +1,8 @@
 """Turning a market's keyword arguments into float64 leaves and static choices."""
 
 import sys
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
+from itertools import islice
 from numbers import Real
 from typing import Any
 
@@ -9,10 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from diffmarket.errors import InputError, unknown
+from diffmarket.errors import InputError, clipped, unknown
+from diffmarket.formats.arrays import as_array, is_masked, require_shallow
 from diffmarket.solvers.xla.compiling import is_traced
 
 _SHAPES = {0: "a number", 1: "a list of numbers", 2: "a list of equally long lists of numbers"}
+_MOST_NAMES = 10**6
 
 
 def numbers(
@@ -22,11 +25,16 @@ def numbers(
     False stand for 1 and 0."""
     allowed = None if ndim is None else [ndim] if isinstance(ndim, int) else list(ndim)
     wanted = " or ".join(_SHAPES[n] for n in allowed) if allowed else "numeric"
+    require_shallow(key, value)
+    if is_masked(value):
+        raise InputError(f"{key} has masked entries: fill them or leave them out")
     if not isinstance(value, Mapping) and is_traced(value):
         array = jnp.asarray(value, jnp.float64)
     else:
         try:
-            plain = np.asarray(value)
+            plain = as_array(key, value)
+        except InputError:
+            raise
         except ValueError:
             raise InputError(f"{key} must be {wanted}; its rows differ in length") from None
         # A list of numbers may hide a truth value.
@@ -46,7 +54,7 @@ def _require_numeric(key: str, value: Any, wanted: str) -> None:
     for index, item in np.ndenumerate(np.asarray(value, object)):
         if isinstance(item, bool) or not isinstance(item, Real | np.ndarray | jax.Array):
             where = f"{key}[{', '.join(map(str, index))}] is" if index else "it is"
-            raise InputError(f"{key} must be {wanted}; {where} {item!r}")
+            raise InputError(f"{key} must be {wanted}; {where} {clipped(repr(item))}")
         require_representable(key, item)
 
 
@@ -85,6 +93,47 @@ def per_participant(
     if array.ndim and len(array) != size:
         raise InputError(f"{key} has {len(array)} entries; give one number, or {size}")
     return array
+
+
+def name_list(key: str, value: Any) -> tuple[str, ...]:
+    """One name or any sequence of them, each once."""
+    if value is None or isinstance(value, str):
+        return () if value is None else (str(value),)
+    try:
+        given = list(islice(value, _MOST_NAMES))
+    except TypeError:
+        given = [value]
+    for name in given:
+        if not isinstance(name, str):
+            raise InputError(f"{key} must be a list of names; it holds {clipped(repr(name))}")
+    return tuple(dict.fromkeys(map(str, given)))
+
+
+def by_name(key: str, value: Any) -> dict[str, Any]:
+    """A mapping or a Series of values by address. None and other empty things hold none."""
+    if not callable(getattr(value, "items", None)):
+        if value is None or (isinstance(value, list | tuple) and not value):
+            return {}
+        raise InputError(
+            f"{key} takes a mapping from addresses to values, not {clipped(repr(value))}"
+        )
+    table = {}
+    for name, entry in value.items():
+        if not isinstance(name, str):
+            raise InputError(f"a parameter is named by a string, not by {clipped(repr(name))}")
+        if name in table:
+            raise InputError(f"{key} is given {name} twice")
+        table[str(name)] = entry
+    return table
+
+
+def reporter(progress: Any) -> Callable[[int, int], None]:
+    """The `progress` of a long job, or a function that does nothing."""
+    if callable(progress):
+        return progress
+    if progress is None or progress is False:
+        return lambda done, total: None
+    raise InputError(f"progress must be a function of (done, total), not {clipped(repr(progress))}")
 
 
 def choice(key: str, value: Any, options: Collection[str]) -> str:

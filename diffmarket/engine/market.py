@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 from jaxtyping import Array, PyTree
 
-from diffmarket.engine import domain, parameters
+from diffmarket.engine import domain, inputs, parameters
 from diffmarket.engine.records import (
     Axis,
     Batching,
@@ -56,7 +56,7 @@ class Market(eqx.Module):
 
     def replace(self, changes: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
         """A copy with other values, given by address: `market.replace({"cost[0]": 0.2})`."""
-        return parameters.replace(self, {**(changes or {}), **more})
+        return parameters.replace(self, inputs.by_name("replace", changes) | more)
 
     # Description.
 

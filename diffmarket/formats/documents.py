@@ -5,7 +5,8 @@ import re
 import tomllib
 from typing import Any
 
-from diffmarket.errors import InputError
+from diffmarket.errors import InputError, clipped
+from diffmarket.formats.arrays import require_shallow
 
 _STRING = re.compile(r""""[^"]*"|'[^']*'""")
 _NOT_IN_STRINGS = {
@@ -25,17 +26,26 @@ _JSON_SLIPS = {
     r"^\s*[}\]]|,\s*[}\]]": "JSON allows no comma before a closing bracket.",
 }
 _MOST_QUOTED = 80
+# Python's TOML parser takes memory by the square of a key's parts.
+_LONG_KEY = re.compile(r"""(?m)^[ \t\[]*+(?:[^=\n#,.]++\.){200}|[{,](?:[^=\n#,.{]++\.){200}""")
 
 
 def parse_document(text: str, is_json: bool) -> Any:
+    if not is_json and (key := _LONG_KEY.search(text)):
+        raise InputError(f"the key {key[0].strip()[:_MOST_QUOTED]}... has too many dots")
     try:
-        return json.loads(text, object_pairs_hook=_once) if is_json else tomllib.loads(text)
+        content = json.loads(text, object_pairs_hook=_once) if is_json else tomllib.loads(text)
     except InputError:
         raise
-    except (ValueError, RecursionError) as error:
-        cause = str(error).partition("; use sys.")[0]
+    except RecursionError:
+        raise InputError("brackets are nested too deep") from None
+    except ValueError as error:
+        cause = clipped(str(error).partition("; use sys.")[0])
         context = _context(text, cause, is_json)
         raise InputError(f"not valid {'JSON' if is_json else 'TOML'}: {cause}.{context}") from None
+    for name, value in content.items() if isinstance(content, dict) else ():
+        require_shallow(clipped(name), value)
+    return content
 
 
 def _once(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from diffmarket.errors import InputError
+from diffmarket.formats.arrays import as_array
 from diffmarket.formats.tables import TRUTHS, Table, read_table
 
 
@@ -106,7 +107,9 @@ def as_column(name: str, values: Any) -> np.ndarray:
     """A list of values as an array that keeps numbers apart from words and truth values."""
     mixed = isinstance(values, list | tuple) and any(isinstance(x, str | bool) for x in values)
     try:
-        column = np.asarray(values, object if mixed else None)
+        column = as_array(name, values, object if mixed else None)
+    except InputError:
+        raise
     except ValueError:
         raise InputError(f"the values of {name} differ in length") from None
     if not column.ndim:

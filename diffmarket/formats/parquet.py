@@ -19,47 +19,44 @@ def read_parquet(content: bytes, source: str) -> pa.Table:
     """A flat table. A few bytes can stand for gigabytes, so it is measured before it expands."""
     from pyarrow.parquet import ParquetFile
 
-    try:
-        file = ParquetFile(arrow_reader(content))
-        about, schema = file.metadata, file.schema_arrow
-        require_shape(about.num_rows, about.num_columns, source)
-        for field in schema:
-            if pa.types.is_nested(field.type):
-                raise InputError(f"{source}: column {field.name!r} holds lists or records")
-        groups = [about.row_group(index) for index in range(about.num_row_groups)]
-        columns = [about.schema.column(index) for index in range(about.num_columns)]
-        size = about.num_rows * sum(max(column.length, 8) for column in columns)
-        _require_plausible(size, about.num_rows * about.num_columns, source)
-        require_size(
-            sum(g.total_byte_size for g in groups), MOST_TABLE_BYTES, f"{source}, unpacked,"
-        )
+    file = ParquetFile(arrow_reader(content))
+    about, schema = file.metadata, file.schema_arrow
+    require_shape(about.num_rows, about.num_columns, source)
+    for field in schema:
+        if pa.types.is_nested(field.type):
+            raise InputError(f"{source}: column {field.name!r} holds lists or records")
+    groups = [about.row_group(index) for index in range(about.num_row_groups)]
+    columns = [about.schema.column(index) for index in range(about.num_columns)]
+    size = about.num_rows * sum(max(column.length, 8) for column in columns)
+    _require_plausible(size, about.num_rows * about.num_columns, source)
+    require_size(sum(g.total_byte_size for g in groups), MOST_TABLE_BYTES, f"{source}, unpacked,")
 
-        # Text is read as a dictionary, or in small batches if its encoding has none.
-        texts = [i for i, column in enumerate(columns) if column.physical_type == "BYTE_ARRAY"]
-        deltas = {i for i in texts for g in groups if "DELTA" in "".join(g.column(i).encodings)}
-        coded = [columns[i].path for i in texts if i not in deltas]
-        file = ParquetFile(arrow_reader(content), metadata=about, read_dictionary=coded)
-        batches = []
-        for batch in file.iter_batches(256 if deltas else 2**20):
-            size += sum(_text_bytes(batch.column(i)) for i in texts)
-            _require_plausible(size, about.num_rows * about.num_columns, source)
-            batches.append(batch)
-        return pa.Table.from_batches(batches, file.schema_arrow).cast(schema)
-    except (pa.ArrowException, OSError, UnicodeDecodeError) as error:
-        raise _unreadable(source, error) from error
+    # Text is read as a dictionary, or in small batches if its encoding has none.
+    texts = [i for i, column in enumerate(columns) if column.physical_type == "BYTE_ARRAY"]
+    deltas = {i for i in texts for g in groups if "DELTA" in "".join(g.column(i).encodings)}
+    coded = [columns[i].path for i in texts if i not in deltas]
+    file = ParquetFile(arrow_reader(content), metadata=about, read_dictionary=coded)
+    batches = []
+    for batch in file.iter_batches(256 if deltas else 2**20):
+        size += sum(_text_bytes(batch.column(i)) for i in texts)
+        _require_plausible(size, about.num_rows * about.num_columns, source)
+        batches.append(batch)
+    return pa.Table.from_batches(batches, file.schema_arrow).cast(schema)
 
 
 def parquet_cells(content: bytes, source: str) -> tuple[Cells, pd.Index | None]:
     """A file's columns, and the dates of a DataFrame's index that was saved without a name."""
-    table = read_parquet(content, source)
-    levels = [name for name in table.column_names if name.startswith("__index_level_")]
-    dated = len(levels) == 1 and pa.types.is_timestamp(table[levels[0]].type)
     try:
+        table = read_parquet(content, source)
+        levels = [name for name in table.column_names if name.startswith("__index_level_")]
+        dated = len(levels) == 1 and pa.types.is_timestamp(table[levels[0]].type)
         index = pd.Index(table[levels[0]].to_pandas()) if dated else None
         table = table.drop_columns(levels)
         return _cells(table.column_names, table.columns, blank_rows=False), index
-    except (pa.ArrowException, ValueError, KeyError) as error:
-        raise _unreadable(source, error) from error
+    except InputError:
+        raise
+    except (pa.ArrowException, OSError, ValueError, KeyError) as error:
+        raise InputError(f"{source} is not a readable Parquet table: {error}") from error
 
 
 def frame_cells(frame: pd.DataFrame) -> Cells:
@@ -112,7 +109,3 @@ def _require_plausible(size: int, cells: int, source: str) -> None:
             f"{source} is too large: it unpacks to {size // MEBIBYTE:,} MiB or more, and the limit "
             f"is {_MOST_MEAN_CELL_BYTES:,} bytes a cell on average"
         )
-
-
-def _unreadable(source: str, error: Exception) -> InputError:
-    return InputError(f"{source} is not a readable Parquet table: {error}")

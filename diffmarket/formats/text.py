@@ -2,9 +2,9 @@
 
 import codecs
 import os
-from pathlib import Path
 
 from diffmarket.errors import InputError
+from diffmarket.formats.paths import as_path
 
 MEBIBYTE = 2**20
 MOST_TEXT_BYTES = 512 * MEBIBYTE
@@ -27,7 +27,7 @@ def read_text(path: str | os.PathLike[str]) -> str:
 
 def read_bytes(path: str | os.PathLike[str], most: int) -> bytes:
     """The content of a file or a pipe, which may hold at most `most` bytes."""
-    path = Path(os.path.expanduser(path))
+    path = as_path(os.path.expanduser(as_path(path)))
     if any(mark < " " for mark in str(path)) and not os.path.exists(path):
         hint = "A backslash in quotation marks starts an escape: write / between folders."
         raise InputError(f"cannot read {str(path)!r}: there is no such file. {hint}")

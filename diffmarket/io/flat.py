@@ -7,7 +7,7 @@ which is plain JSON, says how they fold into dimensions.
 import json
 import math
 import re
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from itertools import product
 from typing import Any
 
@@ -25,8 +25,6 @@ KINK = "kink"
 
 _DERIVATIVE = re.compile(r"(d_.+?)(_d_.+)", re.DOTALL)
 _ENTRY = re.compile(r"(?!d_)(\w+)(?:\[(\d+)\]|\.(.+))", re.DOTALL)
-# A slash nests, a space separates, and Zarr and file systems reserve the rest.
-_RESERVED = re.compile(r"[%/\\\s\x00-\x1f]|^_(?=_)|^\.(?=\.*$)|(?<=^zarr)\.(?=json$)")
 _CELLS_AT_ONCE = 2**22
 
 
@@ -107,16 +105,6 @@ def plain(values: np.ndarray) -> np.ndarray:
     if values.dtype.kind not in "OUT":
         return values
     return np.array([str(value) for value in values.flat], object).reshape(values.shape)
-
-
-def escaped(name: str) -> str:
-    """A name that can be a variable's in a file. `urllib.parse.unquote` gives it back."""
-    return _RESERVED.sub(lambda match: "".join(f"%{b:02X}" for b in match[0].encode()), name)
-
-
-def renamed(results: xr.Dataset, rename: Callable[[str], str]) -> xr.Dataset:
-    names = map(str, {*results.variables, *results.dims})
-    return results.rename({name: rename(name) for name in names if rename(name) != name})
 
 
 def fold(columns: Mapping[str, np.ndarray], layout: Layout) -> xr.Dataset:

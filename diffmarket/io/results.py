@@ -1,6 +1,5 @@
 """Saving a sweep as CSV, Parquet, NetCDF or Zarr, and opening it again."""
 
-import csv
 import io
 import json
 import os
@@ -8,8 +7,8 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import chain
+from numbers import Real
 from pathlib import Path
-from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
@@ -18,10 +17,13 @@ import xarray as xr
 
 from diffmarket.errors import InputError
 from diffmarket.formats.atomic import replacing, require_writable
+from diffmarket.formats.parquet import read_parquet
+from diffmarket.formats.paths import as_path
 from diffmarket.formats.stamps import TIME_ZONE
 from diffmarket.formats.tables import Table, read_table
 from diffmarket.io import flat, store
 from diffmarket.io.store_format import DATES
+from diffmarket.io.stored_names import netcdf_names, renamed, with_own_names
 
 #: Written into every saved sweep. Raise it, and migrate in `read_results`, if the layout changes.
 FORMAT_VERSION = 1
@@ -29,6 +31,8 @@ FORMAT_VERSION = 1
 _LAYOUT_KEY = b"diffmarket"
 # What a spreadsheet would run. An apostrophe keeps it text, and the table reader takes that off.
 _FORMULA = r"^('*[=+\-@\t\r])"
+# What some spreadsheet splits a cell at, unless it is quoted.
+_SEPARATES = r'[",;|\r\n\t]'
 # How dates are written to CSV. Labels in any other form were text, and stay so.
 _DATE = re.compile(r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d(\.\d+)?(Z?)")
 
@@ -55,13 +59,16 @@ def read_results(path: str | os.PathLike[str]) -> xr.Dataset:
         raise InputError(f"there is no file {path}")
     try:
         results = _FORMATS[path.suffix.lower()][1](path)
-    except InputError:
+    except (InputError, MemoryError):
         raise
-    except (OSError, ValueError, KeyError, pa.ArrowException) as error:
+    except Exception as error:  # Zarr, HDF5 and Arrow have no one exception for a damaged file
         raise InputError(f"{path} is damaged, or is not a saved sweep: {error}") from error
     if "status" not in results:
         raise InputError(f"{path} is not a saved sweep: it has no status")
-    if (found := results.attrs.get("format_version", FORMAT_VERSION)) > FORMAT_VERSION:
+    found = results.attrs.get("format_version", FORMAT_VERSION)
+    if not isinstance(found, Real):
+        raise InputError(f"{path} is damaged: its format version is {found!r}")
+    if float(found) > FORMAT_VERSION:
         raise InputError(f"{path} has format version {found}: open it with a newer diffmarket")
     return results
 
@@ -77,7 +84,7 @@ def is_results_path(path: str | os.PathLike[str]) -> bool:
 
 
 def _with_known_suffix(path: str | os.PathLike[str]) -> Path:
-    path = Path(path)
+    path = as_path(path)
     if not is_results_path(path):
         raise InputError(f"{path}: a sweep's file must end in {', '.join(_FORMATS)}")
     return path
@@ -100,20 +107,22 @@ def _write_csv(results: xr.Dataset, path: Path) -> None:
     with path.open("wb") as file:
         for block in _blocks(results, flat.layout_of(results), nulls=True):
             if not file.tell():
-                header = io.StringIO()
-                names = (re.sub(_FORMULA, r"'\1", name) for name in block.column_names)
-                csv.writer(header, lineterminator="\n").writerow(names)
-                file.write(header.getvalue().encode())
+                file.write((",".join(map(_heading, block.column_names)) + "\n").encode())
             columns, quoting = block.columns, "none"
             for i, column in enumerate(columns):
                 if pa.types.is_timestamp(column.type):
                     columns[i] = _whole_seconds(column)
                 elif pa.types.is_string(column.type):
                     columns[i] = pc.replace_substring_regex(column, _FORMULA, r"'\1")
-                    if pc.any(pc.match_substring_regex(column, r'[",;\r\n\t]')).as_py():
+                    if pc.any(pc.match_substring_regex(column, _SEPARATES)).as_py():
                         quoting = "needed"
             options = pyarrow.csv.WriteOptions(include_header=False, quoting_style=quoting)
             pyarrow.csv.write_csv(pa.table(columns, block.column_names), file, options)
+
+
+def _heading(name: str) -> str:
+    name = re.sub(_FORMULA, r"'\1", name)
+    return '"' + name.replace('"', '""') + '"' if re.search(_SEPARATES, name) else name
 
 
 def _whole_seconds(times: pa.ChunkedArray) -> pa.ChunkedArray:
@@ -135,13 +144,26 @@ def _read_csv(path: Path) -> xr.Dataset:
             columns[name] = table.truth_values(name)
             continue
         try:
-            columns[name] = table.numbers(name, finite=False)
+            if name != "scenario" or _written_as_numbers(table, name):
+                columns[name] = table.numbers(name, finite=False)
+                continue
         except InputError:
             if "status" in columns:
                 raise
-            columns[name], is_utc = _labels(table, name)
-            in_utc += [name] * is_utc
+        columns[name], is_utc = _labels(table, name)
+        in_utc += [name] * is_utc
     return flat.fold(columns, flat.infer_layout(columns, in_utc))
+
+
+def _written_as_numbers(table: Table, name: str) -> bool:
+    """Whether labels are spelled as numbers are written here, which 007, 1.10 and $5 are not."""
+    texts = pa.array(filter(None, table.categories(name, allow_empty=True)[1]), pa.string())
+    with suppress(pa.ArrowInvalid):
+        if texts.cast(pa.float64()).cast(pa.string()) == texts:
+            return True
+        whole = texts.cast(pa.int64())
+        return whole.cast(pa.string()) == texts and pc.max(pc.abs(whole)).as_py() <= 2**53
+    return False
 
 
 def _labels(table: Table, name: str) -> tuple[np.ndarray, bool]:
@@ -168,10 +190,7 @@ def _write_parquet(results: xr.Dataset, path: Path) -> None:
 
 
 def _read_parquet(path: Path) -> xr.Dataset:
-    import pyarrow.parquet
-
-    with pyarrow.parquet.ParquetFile(path) as file:
-        table = file.read()
+    table = read_parquet(path.read_bytes(), str(path))
     columns = {name: table[name].to_numpy() for name in table.column_names}
     described = (table.schema.metadata or {}).get(_LAYOUT_KEY)
     in_utc = [field.name for field in table.schema if getattr(field.type, "tz", None)]
@@ -181,12 +200,15 @@ def _read_parquet(path: Path) -> xr.Dataset:
 
 def _write_netcdf(results: xr.Dataset, path: Path) -> None:
     labels = {k: v.variable.copy(data=flat.plain(v.values)) for k, v in results.coords.items()}
-    results = flat.renamed(results.assign_coords(labels), flat.escaped)
-    results.drop_encoding().to_netcdf(path, engine="h5netcdf")
+    results = renamed(results.assign_coords(labels), netcdf_names(results))
+    # Made in memory, because HDF5 crashes the process when it cannot write.
+    content = io.BytesIO()
+    results.drop_encoding().to_netcdf(content, engine="h5netcdf")
+    path.write_bytes(content.getbuffer())
 
 
 def _read_netcdf(path: Path) -> xr.Dataset:
-    return flat.renamed(xr.load_dataset(path, engine="h5netcdf", decode_times=DATES), unquote)
+    return with_own_names(xr.load_dataset(path, engine="h5netcdf", decode_times=DATES))
 
 
 _FORMATS = {

@@ -20,7 +20,8 @@ import xarray as xr
 
 from diffmarket.errors import InputError
 from diffmarket.formats.atomic import replacing
-from diffmarket.io.store_format import DATES, ROOT, Format, is_intact, restored, storable
+from diffmarket.io.store_format import ROOT, Format, is_intact, storable
+from diffmarket.io.store_reading import open_store
 
 _UNFINISHED = "__unfinished__"
 _ELSEWHERE = "It was left as it is: remove it, or write to another path."
@@ -114,11 +115,11 @@ class Store:
             raise InputError(f"{self.path} is a file, not a store. {_ELSEWHERE}")
         # Listed first and read in this order, so that a run at work beside us is seen whole.
         others = set(os.listdir(self.path)) - {_UNFINISHED}
-        root = _document(self._waiting) or _document(self._root)
+        root = _parsed(_content(self._waiting)) or _parsed(_content(self._root))
         if not root and not others:
             return
         found, own = root.get("attributes", {}), self._template.attrs
-        if "fingerprint" not in found:
+        if not isinstance(found, dict) or "fingerprint" not in found:
             raise InputError(f"{self.path} is not a store that a sweep was run into. {_ELSEWHERE}")
         if (version := found.get("diffmarket_version")) != own["diffmarket_version"]:
             raise InputError(
@@ -150,9 +151,7 @@ def read_store(path: Path) -> xr.Dataset:
     """A finished store, opened lazily and without Dask."""
     if not (path / ROOT).exists() and (path / _UNFINISHED).exists():
         raise InputError(f"{path} is unfinished: run the same sweep again to resume it")
-    return restored(
-        xr.open_zarr(path.resolve(), chunks=None, consolidated=None, decode_times=DATES)
-    )
+    return open_store(path)
 
 
 def write_store(results: xr.Dataset, path: Path) -> None:
@@ -161,16 +160,9 @@ def write_store(results: xr.Dataset, path: Path) -> None:
         raise InputError(f"{path} already exists. {_ELSEWHERE}")
     stored = storable(results).assign_attrs(variables=json.dumps(list(results.data_vars)))
     stored.attrs.pop("fingerprint", None)
-    draft = path.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
-            stored.to_zarr(draft, zarr_format=3, consolidated=True)
-        draft.rename(path)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror or error}") from error
-    finally:
-        shutil.rmtree(draft, ignore_errors=True)
+    with replacing(path) as draft, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
+        stored.to_zarr(draft, zarr_format=3, consolidated=True)
 
 
 @contextmanager
@@ -191,17 +183,17 @@ def _content(path: Path) -> bytes:
         return b""
 
 
-def _document(path: Path) -> dict[str, Any]:
+def _parsed(content: Any) -> dict[str, Any]:
     try:
-        document = json.loads(_content(path))
-    except ValueError:
+        document = json.loads(content)
+    except (ValueError, TypeError, RecursionError):
         return {}
     return document if isinstance(document, dict) else {}
 
 
 def _difference(found: str, own: str) -> str:
     """The keys in which two recorded studies differ, where that can be told."""
-    first, second = json.loads(found), json.loads(own)
+    first, second = _parsed(found), _parsed(own)
     keys = [k for k in first | second if json.dumps(first.get(k)) != json.dumps(second.get(k))]
     keys = ["market"] if "market" in keys else keys
     return f" (it differs in {', '.join(keys)})" if keys else ""

@@ -6,12 +6,12 @@ Chunks are encoded here and not by `zarr`, whose writer takes longer than solvin
 import json
 from collections.abc import Iterator, Mapping
 from typing import Any
-from urllib.parse import unquote
 
 import numpy as np
 import xarray as xr
 
 from diffmarket.io import flat
+from diffmarket.io.stored_names import renamed, store_names, with_own_names
 
 ROOT = "zarr.json"
 #: What `status` reads as where a store has lost a file. It is no status of a solve.
@@ -26,12 +26,12 @@ _KINDS = {"O": ("string", MISSING), "b": ("bool", False), "f": ("float64", "NaN"
 
 def storable(results: xr.Dataset) -> xr.Dataset:
     """The dataset with names and labels that a store can hold."""
-    return flat.renamed(_with_plain_labels(results), flat.escaped).drop_encoding()
+    return renamed(_with_plain_labels(results), store_names(results)).drop_encoding()
 
 
 def restored(stored: xr.Dataset) -> xr.Dataset:
     """The dataset with its own names, and its variables in their own order."""
-    results = flat.renamed(_with_plain_labels(stored), unquote)
+    results = with_own_names(_with_plain_labels(stored))
     order = [name for name in json.loads(results.attrs.pop("variables", "[]")) if name in results]
     return results[[*dict.fromkeys([*order, *results.data_vars, *results.coords])]]
 
@@ -50,8 +50,9 @@ class Format:
 
     def __init__(self, template: xr.Dataset, chunk_shape: tuple[int, ...]) -> None:
         self.chunk_shape = chunk_shape
+        self._names = store_names(template)
+        stored = renamed(template, self._names)
         #: The Zarr metadata of each data variable, by its name in the store.
-        stored = flat.renamed(template, flat.escaped)
         self.arrays = {str(k): _array(stored.variables[k], chunk_shape) for k in stored.data_vars}
 
     def metadata(self, template: xr.Dataset) -> tuple[bytes, dict[str, bytes]]:
@@ -92,12 +93,14 @@ class Format:
 
     def describes(self, root: Mapping[str, Any]) -> bool:
         """Whether a store with this root metadata has its results in these very files."""
-        members = (root.get("consolidated_metadata") or {}).get("metadata", {})
-        return all(
-            members.get(name, {}).get(key) == array[key]
-            for name, array in self.arrays.items()
-            for key in ("shape", "chunk_grid", "chunk_key_encoding", "codecs")
-        )
+        try:
+            return all(
+                root["consolidated_metadata"]["metadata"][name][key] == array[key]
+                for name, array in self.arrays.items()
+                for key in ("shape", "chunk_grid", "chunk_key_encoding", "codecs")
+            )
+        except (KeyError, TypeError):
+            return False
 
     def keys(self, region: tuple[slice, ...]) -> dict[str, str]:
         """The file of each variable for one chunk. A variable with no entries has none."""
@@ -113,7 +116,7 @@ class Format:
     ) -> Iterator[tuple[str, bytes]]:
         """The files of one chunk, from arrays that have its points on their last axis."""
         box = tuple(span.stop - span.start for span in region)
-        arrays = {flat.escaped(name): values for name, values in arrays.items()}
+        arrays = {self._names[name]: values for name, values in arrays.items()}
         for name, key in self.keys(region).items():
             own = arrays[name].shape[:-1]
             values = np.moveaxis(arrays[name], -1, 0).reshape(box + own)

@@ -14,8 +14,10 @@ from diffmarket.engine import inputs
 from diffmarket.engine.market import Market
 from diffmarket.engine.parameters import assign
 from diffmarket.errors import InputError, unknown
+from diffmarket.formats.arrays import MOST_POINTS
 from diffmarket.formats.documents import parse_document
 from diffmarket.formats.other_tools import refuse_other_tools
+from diffmarket.formats.paths import as_path
 from diffmarket.formats.pypsa_network import is_network, read_network
 from diffmarket.formats.text import read_text
 from diffmarket.io.examples import examples
@@ -23,7 +25,8 @@ from diffmarket.markets import MARKETS
 from diffmarket.markets.network.tables import grid_from_network
 from diffmarket.markets.nodal import Nodal
 
-_MOST_POINTS = 10**8
+# Axes with more than this together have a product that no store could hold.
+_MOST_POINTS_IN_ALL = MOST_POINTS + MOST_POINTS // 10
 _TASKS = ("sweep", "optimize", "calibrate")
 _TASK_FILES = ("scenarios", "observed")
 
@@ -60,6 +63,8 @@ def read_study(path: Any) -> Study:
         >>> read_study("two-stage").market.study_name
         'two-stage'
     """
+    if isinstance(path, str | os.PathLike):
+        as_path(path)
     refuse_other_tools(path)
     # A folder of tables does not hide the example that it is named after.
     if is_network(path) and not (isinstance(path, str) and path in examples()):
@@ -78,7 +83,7 @@ def read_study(path: Any) -> Study:
         if not isinstance(sweep.get("scenarios", path), Path):
             raise InputError("sweep.scenarios must be the path of one table")
         scenarios = sweep.pop("scenarios") if isinstance(sweep.get("scenarios"), Path) else None
-        axes = {name: _axis(name, values) for name, values in _flat(sweep, _is_range).items()}
+        axes = _axes(_flat(sweep, _is_range))
         for task in optimize, calibrate:
             if isinstance(task.get("over"), Mapping):
                 task["over"] = _flat(task["over"], lambda table: False)
@@ -173,10 +178,18 @@ def _flat(table: Mapping[str, Any], is_value: Any, prefix: str = "") -> dict[str
     return flat
 
 
-def _axis(name: str, values: Any) -> Any:
+def _axes(table: dict[str, Any]) -> dict[str, Any]:
+    ranges = {name: _range(name, x) for name, x in table.items() if not isinstance(x, list)}
+    if (points := sum(points for *_, points in ranges.values())) > _MOST_POINTS_IN_ALL:
+        raise InputError(
+            f"the sweep is too large: its axes have {points:,} points together, and the limit is "
+            f"{_MOST_POINTS_IN_ALL:,}"
+        )
+    return table | {name: np.linspace(*own) for name, own in ranges.items()}
+
+
+def _range(name: str, values: Any) -> tuple[float, float, int]:
     key = f"sweep.{name}"
-    if isinstance(values, list):
-        return values
     if not isinstance(values, Mapping):
         hint = '. A table of scenarios is given as scenarios = "FILE".' * isinstance(values, str)
         raise InputError(f"{key} must be a list of values, or {{ from, to, points }}{hint}")
@@ -184,5 +197,4 @@ def _axis(name: str, values: Any) -> Any:
     ends = [float(inputs.numbers(f"{key}.{end}", values[end], 0)) for end in ("from", "to")]
     if not np.isfinite(ends).all():
         raise InputError(f"{key} must run between finite numbers")
-    points = inputs.count(f"{key}.points", values["points"], 1, _MOST_POINTS)
-    return np.linspace(ends[0], ends[1], points)
+    return ends[0], ends[1], inputs.count(f"{key}.points", values["points"], 1, MOST_POINTS)

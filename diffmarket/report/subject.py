@@ -12,10 +12,12 @@ from typing import Any
 import xarray as xr
 
 from diffmarket.analysis.sweeps import sweep
+from diffmarket.engine import inputs
 from diffmarket.engine.market import Market
 from diffmarket.engine.result import Result
 from diffmarket.engine.solve import prepared, solve
 from diffmarket.errors import InputError, unknown
+from diffmarket.formats.paths import as_path
 from diffmarket.formats.pypsa_network import holds_network, is_network
 from diffmarket.formats.text import read_text
 from diffmarket.io.flat import sweep_dims
@@ -45,7 +47,7 @@ class Subject:
         if isinstance(thing, cls):
             return thing
         subject = cls._read(thing)
-        subject.chosen = (outputs,) if isinstance(outputs, str) else tuple(outputs or ())
+        subject.chosen = inputs.name_list("outputs", outputs)
         for name in subject.chosen:
             if name not in (known := subject._output_names()):
                 raise unknown("output", name, known)
@@ -54,7 +56,7 @@ class Subject:
     @classmethod
     def _read(cls, thing: Any) -> "Subject":
         if isinstance(thing, str | os.PathLike):
-            if is_saved_sweep(thing):
+            if is_saved_sweep(as_path(thing)):
                 return cls(Path(thing).name, given=read_results(thing))
             thing = read_study(thing)
         if isinstance(thing, Study):

@@ -245,6 +245,20 @@ def test_a_game_is_known_by_what_its_payoffs_compute():
     assert run(np.array([1.0])) == run(np.array([1.0])) != run(np.array([2.0]))
 
 
+@pytest.mark.parametrize(
+    "inside", [lambda f: f, jax.jit, jax.checkpoint], ids=["bare", "jit", "remat"]
+)
+@pytest.mark.parametrize("kind", [np.array, jax.numpy.array])
+def test_a_game_is_known_by_the_large_constants_in_its_payoffs(inside, kind):
+    def run(last):
+        demand = kind([*range(364), last], float)
+        payoffs = inside(lambda x, p: -((x - p["a"] * demand) ** 2).mean(keepdims=True))
+        game = dm.Game(lambda x, p: payoffs(x, p), [0.0], parameters={"a": 1.0})
+        return identity(Plan(game, {"a": [1.0, 2.0]}))["fingerprint"]
+
+    assert run(1) == run(1) != run(2)
+
+
 def test_another_release_does_not_add_to_a_store(store, one_thread, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr("diffmarket.analysis.sweeps.dataset.version", lambda name: "0.0.1")

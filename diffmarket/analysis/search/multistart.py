@@ -7,6 +7,7 @@ import numpy as np
 
 from diffmarket.analysis.search.responses import Responses
 from diffmarket.analysis.search.starts import starting_trials
+from diffmarket.engine import inputs
 from diffmarket.solvers.descent import Descent, Trial
 from diffmarket.solvers.edges import is_on_edge
 
@@ -38,7 +39,7 @@ class Found(NamedTuple):
 
 def search(goal: Goal, starts: int, progress: Progress | None) -> Found:
     """The deviation search is costly, so it runs at every step only if the best point fails it."""
-    responses, report = goal.responses, progress or (lambda done, total: None)
+    responses, report = goal.responses, inputs.reporter(progress)
     for responses.verify in False, True:
         report(0, starts)
         trials = starting_trials(goal.evaluate, responses.space.own_point(), starts, responses.size)

@@ -12,6 +12,7 @@ from diffmarket.analysis.sweeps.cluster import connected, run_on_cluster
 from diffmarket.analysis.sweeps.local import run_locally
 from diffmarket.analysis.sweeps.plan import Plan
 from diffmarket.analysis.sweeps.targets import Progress, Runner, into_memory, into_store
+from diffmarket.engine import inputs
 from diffmarket.engine.market import Market
 from diffmarket.io.results import require_results_path, write_results
 from diffmarket.io.store import is_store_path
@@ -42,8 +43,8 @@ def sweep(
     `progress(done, total)` is called with counts of points as the sweep advances.
     """
     path = None if out is None else require_results_path(out)
+    progress = inputs.reporter(progress)
     plan = Plan(market, axes, scenarios, outputs, wrt, verify)
-    progress = progress or (lambda done, total: None)
     with ExitStack() as stack:
         run: Runner = run_locally
         if client is not None:

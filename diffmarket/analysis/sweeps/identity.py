@@ -3,13 +3,14 @@
 import dataclasses
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from pathlib import PurePath
 from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from diffmarket.analysis.sweeps.plan import Plan, Variant
 from diffmarket.engine import steps
@@ -46,7 +47,29 @@ def _variant(variant: Variant) -> list[str]:
 def _program(market: Market) -> str:
     """A function is known by what it computes: its name and source miss what it closes over."""
     point = jax.eval_shape(steps.find, market).candidate.point
-    return jax.jit(lambda m, x: m.settle(x).outputs).lower(market, point).as_text()
+    traced = jax.jit(lambda m, x: m.settle(x).outputs).trace(market, point)
+    # Newer releases of JAX leave large constants out of the text.
+    return json.dumps([traced.lower().as_text(), *map(_digest, _constants(traced.jaxpr))])
+
+
+def _constants(part: Any) -> Iterator[Any]:
+    """The values that a jaxpr holds, and those of the jaxprs inside it."""
+    if isinstance(part, list | tuple):
+        for item in part:
+            yield from _constants(item)
+    elif isinstance(part, Literal):
+        yield part.val
+    elif isinstance(part, Jaxpr | ClosedJaxpr):
+        yield from getattr(part, "consts", ())
+        jaxpr = getattr(part, "jaxpr", part)
+        for equation in jaxpr.eqns:
+            yield from _constants([*equation.invars, *equation.params.values()])
+        yield from _constants(jaxpr.outvars)
+
+
+def _digest(constant: Any) -> str:
+    is_key = jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key)
+    return _hash(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
 
 
 def _plain(value: Any, most: int) -> Any:

@@ -10,7 +10,7 @@ import pandas as pd
 from diffmarket.analysis import labels
 from diffmarket.analysis.scenarios import SCENARIO, read_scenarios
 from diffmarket.analysis.sweeps.rows import Request, chunk_size
-from diffmarket.engine import domain
+from diffmarket.engine import domain, inputs
 from diffmarket.engine.blocks import batching_of
 from diffmarket.engine.market import Market
 from diffmarket.engine.parameters import Resolver, Slot
@@ -81,13 +81,14 @@ class Plan:
 
         markets = self._rebuild()
         known = {name: None for market in markets if market for name in market.outputs()}
-        wanted = tuple(known) if outputs is None else _names(outputs)
+        wanted = tuple(known) if outputs is None else inputs.name_list("outputs", outputs)
+        wrt = inputs.name_list("wrt", wrt)
         for name in wanted:
             if name not in known:
                 raise unknown("output", name, known)
         #: One for each setting of the counts and choices; None where that setting is invalid.
         self.variants = [
-            None if market is None else self._variant(market, slots, wanted, _names(wrt))
+            None if market is None else self._variant(market, slots, wanted, wrt)
             for market in markets
         ]
         #: Each variable of numbers, and the labels of the dimensions that they add.
@@ -233,10 +234,6 @@ class Plan:
         # A swept count can change a dimension's length; shorter variants are padded with NaN.
         for dim, axis in used.items():
             self.axes[dim] = max(self.axes.get(dim, axis), axis, key=lambda a: len(a.labels))
-
-
-def _names(names: Sequence[str] | None) -> tuple[str, ...]:
-    return (names,) if isinstance(names, str) else tuple(dict.fromkeys(names or ()))
 
 
 def _box(shape: tuple[int, ...], most: int) -> tuple[int, ...]:

@@ -13,6 +13,7 @@ import pandas as pd
 from diffmarket.errors import InputError, listed
 from diffmarket.formats.cells import MOST_TABLE_BYTES
 from diffmarket.formats.parquet import frame_cells
+from diffmarket.formats.paths import as_path
 from diffmarket.formats.tables import Table, parse_table
 from diffmarket.formats.text import read_bytes, require_size
 from diffmarket.formats.workbook import Workbook
@@ -36,18 +37,20 @@ _ZIP_FAULTS = zipfile.BadZipFile, zlib.error, RuntimeError, OSError, EOFError, V
 def exports(files: Any, zone: str | None) -> Iterator[Export]:
     """The exports in a path or a DataFrame, or in several. `zone` is that of plain tables."""
     one = isinstance(files, str | bytes | os.PathLike | pd.DataFrame)
-    items = [files] if one or not isinstance(files, Iterable) else list(files)
-    if not items:
-        raise InputError("no files were given")
+    items = [files] if one or not isinstance(files, Iterable) else iter(files)
+    count = 0
     for item in items:
+        count += 1
         if isinstance(item, pd.DataFrame):
             yield _export(Table(frame_cells(item), "the DataFrame"), zone)
         elif isinstance(item, str | os.PathLike):
-            for path in _paths(Path(os.path.expanduser(item))):
+            for path in _paths(as_path(os.path.expanduser(as_path(item)))):
                 for content, source in _unpacked(read_bytes(path, MOST_TABLE_BYTES), str(path)):
                     yield from _exports(content, source, zone)
         else:
             raise InputError(f"files are paths or DataFrames, not {type(item).__name__}")
+    if not count:
+        raise InputError("no files were given")
 
 
 def _paths(path: Path) -> list[Path]:

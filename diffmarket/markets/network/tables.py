@@ -12,6 +12,7 @@ from diffmarket.engine import domain, inputs
 from diffmarket.errors import InputError
 from diffmarket.formats.matpower import read_matpower
 from diffmarket.formats.other_tools import refuse_other_tools
+from diffmarket.formats.paths import as_path
 from diffmarket.formats.pypsa_network import NetworkTables, is_network, read_network
 from diffmarket.grid import Buses, Grid, Lines, Note, Units, from_case
 from diffmarket.markets.network.addresses import Tables
@@ -30,6 +31,8 @@ def read_grid(
     grid: Any = None, buses: Any = None, lines: Any = None, generators: Any = None
 ) -> Grid:
     """The grid in a MATPOWER file, a PYPOWER-style dict, a PyPSA network, or three tables."""
+    if isinstance(grid, str | os.PathLike):
+        as_path(grid)
     refuse_other_tools(grid)
     if grid is None:
         if buses is None or generators is None:

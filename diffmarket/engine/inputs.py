@@ -136,6 +136,13 @@ def reporter(progress: Any) -> Callable[[int, int], None]:
     raise InputError(f"progress must be a function of (done, total), not {clipped(repr(progress))}")
 
 
+def truth(key: str, value: Any) -> bool:
+    try:
+        return bool(value)
+    except ValueError:
+        raise InputError(f"{key} must be true or false, not {clipped(repr(value))}") from None
+
+
 def choice(key: str, value: Any, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise unknown(key, value, options)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from diffmarket.engine import batch, domain, steps
+from diffmarket.engine import batch, domain, inputs, steps
 from diffmarket.engine.group import Group
 from diffmarket.engine.market import Market
 from diffmarket.engine.records import Candidate, Replies, Settlement
@@ -68,10 +68,10 @@ def prepared(market: M) -> M:
 
 def judge(market: Market, verify: bool) -> Verdict:
     """Find a candidate and, if asked, challenge it. Under `vmap` that is done as a batch."""
-    market = _frozen(market)
+    market, verify = _frozen(market), inputs.truth("verify", verify)
     # A game calls its payoffs at many batch shapes, and a batch path for each compiles too long.
     if is_traced(market) and not inside_payoff.value:
-        return batch.judge_mapped(market, bool(verify))
+        return batch.judge_mapped(market, verify)
     return steps.judge(market, verify)
 
 

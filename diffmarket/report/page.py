@@ -59,7 +59,7 @@ def render(subject: Subject, title: str | None = None) -> str:
         lstrip_blocks=True,
     )
     return environment.get_template("page.html").render(
-        title=title or subject.title,
+        title=subject.title if title is None else str(title) or subject.title,
         summary=subject.summary,
         market=_market_name(subject),
         status=None if result is None else str(result.status),

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 
-from diffmarket.errors import InputError, unknown
+from diffmarket.engine import inputs
+from diffmarket.errors import InputError
 from diffmarket.report.across import across
 from diffmarket.report.drawing import Section
 from diffmarket.report.elasticities import elasticities
@@ -28,9 +29,7 @@ _NEEDS = {
 
 
 def sections_of_kind(subject: Subject, kind: str | None) -> list[Section]:
-    if kind is not None and kind not in KINDS:
-        raise unknown("kind of plot", kind, KINDS)
-    for name in [kind] if kind else KINDS:
+    for name in KINDS if kind is None else [inputs.choice("kind of plot", kind, KINDS)]:
         if sections := KINDS[name](subject):
             return sections
     cause = f"a plot of {kind} needs {_NEEDS[kind]}" if kind else "there is nothing to plot"

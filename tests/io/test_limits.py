@@ -1,13 +1,17 @@
 """Absurd sizes and arguments of the wrong kind are refused by name, before memory is taken."""
 
 import io
+import struct
 import tracemalloc
+import zlib
 from functools import reduce
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.io import savemat
+from scipy.sparse import csc_array
 
 import diffmarket as dm
 from diffmarket import cli
@@ -94,6 +98,11 @@ CALLS = {
         lambda: dm.write_report(MARKET, None),
     ],
     "name too long": [lambda: dm.read_results(f"{LONG}.nc"), lambda: dm.Nodal(f"{LONG}.m")],
+    "must be true or false": [
+        lambda: dm.solve(MARKET, verify=np.ones(2)),
+        lambda: dm.sweep(MARKET, AXES, verify=np.ones(2)),
+    ],
+    "unknown kind of plot": [lambda: dm.plot(MARKET, kind=["gains"])],
     "takes a mapping": [lambda: MARKET.replace("x"), lambda: MARKET.replace([1])],
     "named by a string": [lambda: MARKET.replace({1: 2})],
     "a list of names": [
@@ -114,6 +123,17 @@ CALLS = {
 def test_calls(cause, call):
     with pytest.raises(dm.InputError, match=cause):
         call()
+
+
+def test_a_small_mat_file_cannot_unpack_to_a_huge_one(tmp_path):
+    path = tmp_path / "case.mat"
+    savemat(path, {"mpc": {"bus": csc_array((10**9, 13))}}, do_compression=True)
+    with pytest.raises(dm.InputError, match="bus has the shape"):
+        dm.Nodal(path)
+    packed = zlib.compress(struct.pack("<II", 14, 2**31) + bytes(10**6))
+    path.write_bytes(path.read_bytes() + struct.pack("<II", 15, len(packed)) + packed)
+    with pytest.raises(dm.InputError, match="unpacks to more than 512 MiB"):
+        dm.Nodal(path)
 
 
 def test_arrays_and_series_stand_for_lists_and_mappings():

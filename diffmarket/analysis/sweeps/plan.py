@@ -58,7 +58,7 @@ class Plan:
         wrt: Sequence[str] = (),
         verify: bool = True,
     ) -> None:
-        self.market, self.verify = prepared(market), bool(verify)
+        self.market, self.verify = prepared(market), inputs.truth("verify", verify)
         if axes is not None and not isinstance(axes, Mapping):
             raise InputError("a sweep's axes map addresses to values; pass a table as scenarios=")
         resolver = Resolver(self.market)

@@ -4,10 +4,11 @@ import io
 import os
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path, PurePath
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from diffmarket.errors import InputError, listed
@@ -37,7 +38,7 @@ _ZIP_FAULTS = zipfile.BadZipFile, zlib.error, RuntimeError, OSError, EOFError, V
 def exports(files: Any, zone: str | None) -> Iterator[Export]:
     """The exports in a path or a DataFrame, or in several. `zone` is that of plain tables."""
     one = isinstance(files, str | bytes | os.PathLike | pd.DataFrame)
-    items = [files] if one or not isinstance(files, Iterable) else iter(files)
+    items = [files] if one or not np.iterable(files) else files
     count = 0
     for item in items:
         count += 1

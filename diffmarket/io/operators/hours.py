@@ -72,7 +72,7 @@ def read_each(
     alike: dict[str, list[int]] = {}
     for number, location in enumerate(pool.locations):
         alike.setdefault(pool.held[key(location.name)], []).append(number)
-    groups = {}
+    groups: dict[str, list[int]] = {}
     for name, numbers in alike.items():
         if len(_ids(pool, numbers)) > 1:
             groups |= {f"{name} ({pool.locations[n].id or 'no id'})": [n] for n in numbers}

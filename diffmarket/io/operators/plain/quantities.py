@@ -46,7 +46,8 @@ class Quantities:
         self, table: Table, intervals: Intervals, counts: dict[str, int]
     ) -> tuple[dict[str, np.ndarray], str | None]:
         """The values in money a MWh and in MW, and the currency if the table shows one."""
-        values, currencies = {}, {}
+        values: dict[str, np.ndarray] = {}
+        currencies: dict[str, str] = {}
         for quantity, column in self.columns.items():
             numbers = table.numbers(column.header)
             if column.factor not in (None, 1):

@@ -49,6 +49,7 @@ def read_intervals(
         )
 
     own_zone = column.clock if isinstance(column.clock, str) else zone
+    end: np.ndarray | None
     if column.ends:
         end = _ends_in_utc(main.stamps, own_zone, part, column.header)
         start = end - interval_lengths(-end, part.place)

@@ -8,7 +8,7 @@ import xarray as xr
 from xarray.backends import BackendArray, BackendEntrypoint
 from xarray.core import indexing
 
-from diffmarket.errors import InputError
+from diffmarket.errors import InputError, clipped
 from diffmarket.io.store_format import DATES, restored
 
 
@@ -45,6 +45,6 @@ class _Guarded(BackendArray):
             raise
         except Exception as error:  # each of Zarr's codecs fails in its own way
             raise InputError(
-                f"{self._where} is damaged ({type(error).__name__}). If a sweep was run into the "
-                "store, running it again mends it."
+                f"{self._where} is damaged ({clipped(str(error)) or type(error).__name__}). "
+                "If a sweep was run into the store, running it again mends it."
             ) from error

@@ -157,7 +157,7 @@ def test_a_damaged_compile_cache_heals(tmp_path):
     for _ in range(2):
         ended = python(COMPILE, env=os.environ | settings, check=True)
         assert (ended.stdout, ended.stderr) == ("0.0\n1.0\n", "")
-    healed = {path: path.stat().st_size for path in tmp_path.glob("*-cache")}
+    healed = {path: path.stat().st_size for path in sizes}
     assert healed == pytest.approx(sizes, rel=0.2)
 
 

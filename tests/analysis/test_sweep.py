@@ -60,7 +60,7 @@ def test_a_failed_point_has_no_numbers_and_harms_no_other():
     results = sweep({"cost.Oil": [0.2, -1.0, np.nan, np.inf, 0.1]})
     assert results.status.values.tolist() == ["solved", *["invalid"] * 3, "solved"]
     assert_close(results.price_day_ahead, [20, np.nan, np.nan, np.nan, 15])
-    assert results[["profit", "regret"]].isel({"cost.Oil": [1, 2, 3]}).to_array().isnull().all()
+    assert results[["profit", "regret"]].isel({"cost.Oil": [1, 2, 3]}).to_dataarray().isnull().all()
 
 
 def test_without_the_search_points_are_unverified_and_have_no_regret():

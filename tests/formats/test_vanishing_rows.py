@@ -46,6 +46,19 @@ def test_a_bad_first_cell_of_a_sample_is_named():
 
 
 @pytest.mark.parametrize(
+    ("header", "size"),
+    [("Load (GW)", 1e3), ("load_kw", 1e-3), ("Load [MW]", 1), ("kWh", 1e-3), ("Bankw", 1)],
+)
+def test_a_sample_is_in_the_unit_that_its_header_names(header, size, tmp_path):
+    (path := tmp_path / "load.csv").write_text(f"{header}\n2\n3\n")
+    sample = {"distribution": "sample", "file": path}
+    market = dm.Flexible(
+        flexible_cost=[1, 1], inflexible_cost=[1], oversupply_penalty=1, demand=sample
+    )
+    assert market.demand["values"].tolist() == [2 * size, 3 * size]
+
+
+@pytest.mark.parametrize(
     "cell", ["#DIV/0!", "#NAME?", "#NV", "n/a", "NaN", "null", "-", "12O0", "5 MW", "<5", "7%"]
 )
 @pytest.mark.parametrize("header", ["Load (MW)\n", "load\n\n", "Loads in May\nnet load\n"])

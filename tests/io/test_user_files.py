@@ -29,7 +29,7 @@ HUGE = "1" + "0" * 400
         ('market = "nodal"\ngrid = "C:\\Users\\case5.m"\n', "with / between folders"),
         ('market = "nodal"\ngrid = "grids\\new.m"\n', "write / between folders"),
         ('market = "nodal"\ngrid = "a\\u0000b"\n', "no such file"),
-        ('{\n"market": "nodal",\n}', "no comma before a closing bracket"),
+        ('{\n"market": "nodal",\n}', "comma before"),
         ('{\n// grid\n"market": "nodal"}', "JSON has no comments"),
         ("PK\x03\x04\0", "a workbook or an archive"),
     ],

@@ -10,6 +10,7 @@ from jaxtyping import Array
 from diffmarket.engine.group import Group
 from diffmarket.engine.inputs import choice, is_traced, numbers, table
 from diffmarket.errors import InputError, unknown
+from diffmarket.formats.headers import megawatts
 from diffmarket.formats.tables import Table, read_table
 
 DISTRIBUTIONS = ("normal", "sample")
@@ -87,7 +88,8 @@ def _read_column(key: str, value: Mapping[str, Any], files: dict[str, Table]) ->
     column = source.find(name)
     if column is None:
         raise unknown(f"column of {path}", name, source.columns)
-    return _Series(key, numbers(key, source.numbers(column), 1), source, column)
+    size = 1.0 if key == "weights" else megawatts(column)
+    return _Series(key, numbers(key, size * source.numbers(column), 1), source, column)
 
 
 def _paired(load: _Series, other: _Series) -> Array:

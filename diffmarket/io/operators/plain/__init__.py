@@ -3,9 +3,9 @@
 from functools import partial
 
 from diffmarket.errors import InputError
+from diffmarket.formats.headers import stem
 from diffmarket.formats.tables import Table
 from diffmarket.io.operators.export import Export, Part, Readings, by_location, single_location
-from diffmarket.io.operators.plain.headers import stem
 from diffmarket.io.operators.plain.quantities import Quantities, quantities_of
 from diffmarket.io.operators.plain.time_headers import TimeColumn, time_columns
 from diffmarket.io.operators.plain.times import read_intervals

@@ -4,10 +4,10 @@ import re
 from dataclasses import dataclass, field
 
 from diffmarket.errors import InputError
+from diffmarket.formats.headers import not_understood, split
 from diffmarket.formats.stamps import HOUR, Order, zone_offset
 from diffmarket.formats.tables import Table
 from diffmarket.io.operators.clock import CENTRAL, EASTERN, PACIFIC, zone_names
-from diffmarket.io.operators.plain.headers import not_understood, split
 
 _GAP = r"[\W_]*"
 _SPAN = rf"(?:hour|hr|interval|period){_GAP}"

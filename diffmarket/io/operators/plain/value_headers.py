@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass, field
 
 from diffmarket.errors import InputError
-from diffmarket.io.operators.plain.headers import not_understood, split
+from diffmarket.formats.headers import MEGAWATTS, not_understood, split
 
 _MARKET = "(?P<market>dayahead|dam?|realtime|rtm?)(?:market)?"
 _KIND = "(?P<kind>(?:price|lb?mp|spp)s?|demand|load)"
@@ -25,7 +25,6 @@ _UNIT = (
 _NAMES = [re.compile(f"{name}{_UNIT}") for name in (f"{_MARKET}{_KIND}?", f"{_KIND}(?:{_MARKET})?")]
 _REMARKS = [*_NAMES, re.compile(_UNIT)]
 _SOMETHING_ELSE = re.compile("forecast|predict|congestion|loss|component|reserve|%")
-_MEGAWATTS = {"k": 1e-3, "m": 1.0, "g": 1e3}
 
 
 @dataclass
@@ -76,7 +75,7 @@ def _parsed(text: str, patterns: list[re.Pattern[str]]) -> dict[str, str] | None
 
 
 def _heed_unit(column: ValueColumn, said: dict[str, str], source: str) -> None:
-    priced, size = bool(said.keys() & {"money", "per"}), _MEGAWATTS.get(said.get("size", ""))
+    priced, size = bool(said.keys() & {"money", "per"}), MEGAWATTS.get(said.get("size", ""))
     is_demand = said["kind"] in ("demand", "load") if "kind" in said else bool(size and not priced)
     column.kind = "demand" if is_demand else "price"
     if is_demand:

@@ -83,9 +83,20 @@ def header_index(rows: Sequence[Sequence[str]], source: str) -> int:
         raise InputError(f"{source} is empty")
     widths = [len(cells) for cells in filled.values()]
     width = int(np.median(widths[len(widths) // 2 :]) + 0.5)
-    if width == 1 and (widths[0] == 1 or len(widths) > 2) and _is_one_column(filled):
+    if not _is_prose(rows[max(filled)]):
+        for index in takewhile(lambda index: len(filled[index]) != width, list(filled)):
+            if _is_prose(rows[index]):
+                filled[index] = {min(filled[index]): ", ".join(filled[index].values())}
+    alone = len(next(iter(filled.values()))) == 1
+    if width == 1 and (alone or len(widths) > 2) and _is_one_column(filled):
         return _one_column_header({index: _first(cells) for index, cells in filled.items()})
     return _header_of_width(filled, width)
+
+
+def _is_prose(row: Sequence[str]) -> bool:
+    """Whether a row is text such as `Loads by bus, MW`, cut at commas that a space follows."""
+    first, *rest = filter(str.strip, row)
+    return bool(rest) and not is_number(first) and all(cell.startswith(" ") for cell in rest)
 
 
 def _is_one_column(filled: _Filled) -> bool:

@@ -28,7 +28,6 @@ _LINE = re.compile(rb"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
 _GLANCE = 12
 _MOST_FIRST_LINES = 10_000
 _MOST_BLANK_ROWS = 2**21  # two sheets' worth
-_PROSE = re.compile(r'[^,"]+(, [^,"]+)+')
 _END = "\0"
 _EMPTY_CELL = re.compile(rb'[\r\n]""(?![^\r\n])')  # in one column, what tells it from a blank line
 
@@ -76,7 +75,7 @@ def _layout(content: bytes, source: str) -> tuple[str, list[list[str]], int, int
         sample = ["\n", *lines[1:]] if declared else lines
         delimiter = declared[1] if declared else _delimiter(sample, source)
         first = list(_records(sample, delimiter, source))
-        index = header_index(_with_whole_titles(first, sample, delimiter), source)
+        index = header_index(_with_spaces(first, sample, delimiter), source)
         header, header_lines = first[index]
         even = all(len(cells) == len(header) for cells, _ in first)
         if index == 0 and even and len(header) > 2 and all(header):
@@ -85,22 +84,14 @@ def _layout(content: bytes, source: str) -> tuple[str, list[list[str]], int, int
     return delimiter, rows, header_lines, len("".join(lines[:header_lines]).encode())
 
 
-def _with_whole_titles(
+def _with_spaces(
     records: list[tuple[list[str], int]], lines: list[str], delimiter: str
 ) -> list[list[str]]:
-    """The first rows, with a title such as `Loads by bus, MW` as one cell.
-
-    It has another width than the rows below, and a space after each comma where they have none.
-    """
-    rows = [cells for cells, _ in records]
-    filled = [(place, lines[line - 1]) for place, (cells, line) in enumerate(records) if any(cells)]
-    if delimiter == "," and filled and ", " not in filled[-1][1]:
-        width = len(rows[filled[-1][0]])
-        for place, line in filled:
-            if len(rows[place]) == width:
-                break
-            if _PROSE.fullmatch(line) and not any(map(is_number, rows[place][:1])):
-                rows[place] = [line]
+    """The rows with the spaces after their delimiters, by which a title can be told."""
+    rows = []
+    for cells, last in records:
+        line = lines[last - 1]
+        rows.append(cells if '"' in line else line.rstrip("\r\n").split(delimiter))
     return rows
 
 

@@ -71,6 +71,18 @@ def test_a_bad_first_row_is_no_header():
     assert parse("Load A,Load B\nNaN,missing\n1,2\n3,4\n").columns == ["Load A", "Load B"]
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Loads by bus, MW,\n30,40,50\n1,2,3\n",
+        "Loads by bus; MW;\n30;40;50\n1;2;3\n",
+        '"Loads by bus"," MW"\n"30","40","50"\n"1","2","3"\n',
+    ],
+)
+def test_a_title_that_a_spreadsheet_cut_at_its_comma_and_saved(text):
+    assert (parse(text).columns, len(parse(text))) == (["30", "40", "50"], 1)
+
+
 @pytest.mark.parametrize("title", ["Loads by bus, MW", "Loads, MW\nMay, 2024", "a, b, c, 2024"])
 def test_a_title_with_commas_above_ids(title):
     table = parse((FAULTS / "title.csv").read_text().replace("Loads by bus, MW", title))

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from diffmarket.errors import InputError
+from diffmarket.formats.cells import as_id
 from diffmarket.formats.stamps import DAY, HOUR, read_stamps
 from diffmarket.formats.tables import Table, header_key, sheet_table
 from diffmarket.formats.workbook import Workbook
@@ -61,10 +62,14 @@ def _read(part: Part) -> Readings:
     quantity, length = DAY_AHEAD_PRICE, HOUR
     if table.find(_QUARTER):
         quantity, length = REAL_TIME_PRICE, HOUR // 4
-        clock += table.mapped(_QUARTER, _QUARTERS.get, "not an interval from 1 to 4") * length
+        clock += table.mapped(_QUARTER, _quarter, "not an interval from 1 to 4") * length
     flag = column_of(table, _REPEAT)
     start = _flagged(clock, table, hour, flag) if flag else to_utc(clock, CENTRAL, part, hour)
     return readings(part, start, start + length, {quantity: table.numbers(_PRICE)}, CENTRAL, counts)
+
+
+def _quarter(text: str) -> int | None:
+    return _QUARTERS.get(as_id(text) or "")
 
 
 def _flagged(clock: np.ndarray, table: Table, hour: str, flag: str) -> np.ndarray:

@@ -28,6 +28,7 @@ _LINE = re.compile(rb"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
 _GLANCE = 12
 _MOST_FIRST_LINES = 10_000
 _MOST_BLANK_ROWS = 2**21  # two sheets' worth
+_DECLARED = re.compile(r'"?sep=([^"\r\n])"?\s*')  # Excel's hint
 _END = "\0"
 _EMPTY_CELL = re.compile(rb'[\r\n]""(?![^\r\n])')  # in one column, what tells it from a blank line
 
@@ -46,6 +47,7 @@ def read_delimited(content: bytes, source: str) -> Cells:
         raise InputError(f"{source}, row {row}, column {header[0].strip()!r}: the cell is empty")
     # Arrow would keep the quotation marks of a cell that follows a space.
     regular = quotes % 2 == 0 and not (quotes and content.find(f'{delimiter} "'.encode()) >= 0)
+    regular &= delimiter.isascii()
     columns = _parse_regular(content, start, delimiter, len(header), quotes > 0) if regular else []
     if columns:
         rows = np.arange(len(columns[0])) + header_lines + 1
@@ -71,7 +73,7 @@ def _layout(content: bytes, source: str) -> tuple[str, list[list[str]], int, int
     # Most files begin with a header over even rows, which a few lines show.
     for most in _GLANCE, HEADER_ROWS:
         lines = _first_lines(content, most, source)
-        declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0]) if lines else None  # Excel's hint
+        declared = _DECLARED.fullmatch(lines[0]) if lines else None
         sample = ["\n", *lines[1:]] if declared else lines
         delimiter = declared[1] if declared else _delimiter(sample, source)
         first = list(_records(sample, delimiter, source))

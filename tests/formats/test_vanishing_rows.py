@@ -75,6 +75,7 @@ def test_a_bad_first_row_is_no_header():
     "text",
     [
         "Loads by bus, MW,\n30,40,50\n1,2,3\n",
+        "sep=§\nLoads by bus§ MW\n30§40§50\n1§2§3\n",
         "Loads by bus; MW;\n30;40;50\n1;2;3\n",
         '"Loads by bus"," MW"\n"30","40","50"\n"1","2","3"\n',
     ],

@@ -4,6 +4,7 @@ from bench import harness  # isort: skip
 
 import tempfile
 import zipfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -72,14 +73,16 @@ def read_with_pandas(paths, engine):
 
 
 def compare(paths, expected):
-    ours, _, result = harness.warm(lambda: dm.spreads(paths, ZONES[0]), 1)
+    works = [partial(dm.spreads, paths, ZONES[0]), partial(dm.rank_locations, paths)]
+    works += [partial(read_with_pandas, paths, engine) for engine in ("c", "pyarrow")]
+    (ours, result), (ranked, ranking), *baselines = harness.in_turn(works, 4)
     np.testing.assert_allclose(result.hourly.spread, expected, atol=1e-10)
+    np.testing.assert_allclose(ranking.table.mean_spread[ZONES[0]], expected.mean())
     cells = [len(paths), f"{ours:.2f}"]
-    for engine in "c", "pyarrow":
-        theirs, _, rows = harness.warm(lambda engine=engine: read_with_pandas(paths, engine), 1)
+    for theirs, rows in baselines:
         assert rows == len(expected) * len(ZONES) * 13
         cells += [f"{theirs:.2f}", f"{ours / theirs:.1f}"]
-    return cells
+    return [*cells, f"{ranked:.2f}"]
 
 
 def main():
@@ -89,7 +92,7 @@ def main():
         found = layouts(Path(folder), reports)
         rows = [[name, *compare(paths, expected)] for name, paths in found.items()]
     baselines = ["`read_csv` (s)", "ratio", "with the pyarrow engine (s)", "ratio"]
-    harness.print_table(["layout", "files", "`spreads` (s)", *baselines], rows)
+    harness.print_table(["layout", "files", "`spreads` (s)", *baselines, "`--rank` (s)"], rows)
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from itertools import pairwise, takewhile
+from statistics import median
 
 import numpy as np
 import pyarrow as pa
@@ -82,7 +83,7 @@ def header_index(rows: Sequence[Sequence[str]], source: str) -> int:
     if not filled:
         raise InputError(f"{source} is empty")
     widths = [len(cells) for cells in filled.values()]
-    width = int(np.median(widths[len(widths) // 2 :]) + 0.5)
+    width = int(median(widths[len(widths) // 2 :]) + 0.5)
     if not _is_prose(rows[max(filled)]):
         for index in takewhile(lambda index: len(filled[index]) != width, list(filled)):
             if _is_prose(rows[index]):

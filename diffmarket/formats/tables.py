@@ -195,9 +195,10 @@ class Table:
         except pa.ArrowInvalid:
             return None
         if self._delimiter == ";" or self._commas:
-            size = np.abs(values)
-            could_be_thousands = (size >= 1) & (size < 1000) & (size == np.round(size, 3))
-            if not np.any(~could_be_thousands & (size != np.floor(size))):
+            texts = _strings(cells)
+            point = pc.find_substring(texts, ".").to_numpy()
+            after = (pc.binary_length(texts).to_numpy() - point - 1)[point >= 0]
+            if after.size and (after == 3).all():  # as in a group of thousands
                 return None
         return values
 

@@ -15,7 +15,7 @@ import diffmarket as dm
 from bench.baselines.virtual_bidding import TwoSettlements
 from diffmarket.formats.matpower import read_matpower
 from diffmarket.markets.virtual_bidding import clearing
-from diffmarket.solvers.xla.compiling import SOON, tuned
+from diffmarket.solvers.xla.compiling import QUICK_TO_COMPILE, tuned
 from experiments.kim_new_england import evening_loads
 
 #: SciPy has the same profit when it is within this share of it.
@@ -52,11 +52,11 @@ class System:
         """The same by diffmarket's own clearing, so that SciPy can afford long searches."""
         auctions, books = _model(self.market(fixed_bid={}))
         injection = 1.0 * (self.ids[:, None] == np.array(buses))
-        regime, probability = clearing.Cleared.blank(auctions).regime, books.preferences.probability
+        region, probability = clearing.Cleared.blank(auctions).region, books.preferences.probability
 
         def profit(bids):
-            nonlocal regime
-            value, ok, regime = _profit(auctions, probability, injection @ bids, regime)
+            nonlocal region
+            value, ok, region = _profit(auctions, probability, injection @ bids, region)
             return float(value) if ok else -np.inf
 
         return profit
@@ -65,10 +65,10 @@ class System:
 _model = jax.jit(dm.VirtualBidding._model)
 
 
-@tuned(SOON)
-def _profit(auctions, probability, bid, regime):
-    found = clearing.clear(auctions.with_positions(bid), regime)
-    return bid @ auctions.payoffs(found.dual) @ probability, found.ok, found.regime
+@tuned(QUICK_TO_COMPILE)
+def _profit(auctions, probability, bid, region):
+    found = clearing.clear(auctions.with_positions(bid), region)
+    return bid @ auctions.payoffs(found.dual) @ probability, found.ok, found.region
 
 
 def new_england(data, copies=1):

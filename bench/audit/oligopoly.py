@@ -84,7 +84,7 @@ def on_the_host(market):
     """The steps of `solve`, without its last, which compiles for each grid."""
     market = domain.on_host(market)
     with np.errstate(all="ignore"):
-        candidate, regret, *_ = steps.judged(market, steps.checked(market.find(), 0))
+        candidate, regret, *_ = steps.verdict_at(market, steps.checked(market.find(), 0))
         settlement, point = market.settle(candidate.point), candidate.point
         outputs, free = dict(settlement.outputs), dict(settlement.not_unique)
     status = str(names_of(candidate.code))

@@ -16,7 +16,7 @@ from diffmarket.engine.solve import prepared, solve
 from diffmarket.engine.status import is_answer
 from diffmarket.engine.steps import find
 from diffmarket.errors import InputError
-from diffmarket.solvers.xla.compiling import SOON, is_traced, tuned
+from diffmarket.solvers.xla.compiling import QUICK_TO_COMPILE, is_traced, tuned
 
 # Relative distance of the probes that look for kinks. They only mark; no difference is taken.
 _STEP = 1e-6
@@ -142,7 +142,7 @@ class _Probe:
         return _Local(value + blank, np.where(np.isfinite(jacobian), jacobian, np.nan) + blank)
 
 
-@tuned(SOON, static_argnums=(2, 3))
+@tuned(QUICK_TO_COMPILE, static_argnums=(2, 3))
 def _jacobian(market: Market, point: PyTree, name: str, slot: Slot) -> tuple[Array, Array]:
     (value,), ((jacobian,),), _ = settled(market, point, [name], [slot])
     return value, jacobian

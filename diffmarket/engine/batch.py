@@ -1,6 +1,6 @@
 """The one batch path: many markets found and verified, the quick way first and then the safe way.
 
-`judge_batch` is traceable. A user's `vmap` reaches it through `judge_mapped`. A sweep calls it on
+`solve_batch` is traceable. A user's `vmap` reaches it through `solve_mapped`. A sweep calls it on
 concrete numbers, where its own control flow runs in Python and only the steps in use compile.
 """
 
@@ -22,7 +22,7 @@ from diffmarket.engine.status import Code
 from diffmarket.engine.steps import Verdict
 from diffmarket.solvers.arrays import branch, filled, namespace, repeat
 from diffmarket.solvers.xla import device
-from diffmarket.solvers.xla.compiling import FAST, is_traced, tuned
+from diffmarket.solvers.xla.compiling import WIDE_VECTORS, is_traced, tuned
 from diffmarket.solvers.xla.mapping import everywhere, into_lanes, out_of_lanes
 
 # A cold solve or a search runs as long as its slowest lane, and is wide already.
@@ -31,7 +31,7 @@ _MOST_SLOW_LANES = 16
 _FEW = 32
 
 
-def judge_batch(
+def solve_batch(
     batch: Batch,
     storage: Storage,
     verify: bool,
@@ -44,18 +44,18 @@ def judge_batch(
 
     Unless `explain`, only the points, the codes and the regrets are of use.
     """
-    batching, (capacity, lanes), traced = batch.batching, storage, is_traced(batch)
+    batching, (length, lanes), traced = batch.batching, storage, is_traced(batch)
     if batching.find:
         find = _at_once.__wrapped__ if namespace(batch) is np else _at_once
         with np.errstate(all="ignore"):
-            return storage.held(find(batch, capacity, verify, explain))
+            return storage.held(find(batch, length, verify, explain))
 
     def codes(verdict: Verdict) -> Any:
         """The status of each point; in NumPy if it is known, where that compiles nothing."""
         code = verdict.candidate.code
         return code if traced else np.asarray(code)
 
-    real, slow_lanes = np.arange(capacity) < batch.size, lanes
+    real, slow_lanes = np.arange(length) < batch.size, lanes
     if batching.refine:
         slow_lanes = min(lanes, device.block_width(math.gcd(batching.lanes, _MOST_SLOW_LANES)))
     if warm and batching.refine:
@@ -67,9 +67,9 @@ def judge_batch(
     else:
         layout = jax.eval_shape(steps.find, batch.market)
         verdict = storage.blank(layout, jnp if traced else np)
-        verdict, cold = verdict._replace(regret=np.full(capacity, np.nan)), real
+        verdict, cold = verdict._replace(regret=np.full(length, np.nan)), real
     if verify and explain:
-        layout = jax.eval_shape(partial(steps.judge, verify=True), batch.market)
+        layout = jax.eval_shape(partial(steps.solve_and_verify, verify=True), batch.market)
         searched = jax.tree.map(lambda x: x + _NO_NUMBER[x.dtype.kind], storage.blank(layout[2:]))
         verdict = Verdict(*verdict[:2], *searched)
 
@@ -79,7 +79,7 @@ def judge_batch(
             cold.any(), lambda: _cold(batch, verdict, cold, storage, slow_lanes), lambda: verdict
         )
         if verify:
-            verdict = _challenged(batch, verdict, storage, slow_lanes, explain)
+            verdict = _searched(batch, verdict, storage, slow_lanes, explain)
         # A warm start may reach a false root where `solve` would not.
         failed = (codes(verdict) == Code.DEVIATION) | (codes(verdict) == Code.NOT_CONVERGED)
         return count + 1, verdict, real & failed & ~cold
@@ -92,8 +92,8 @@ _NO_NUMBER = {"f": np.nan, "i": 0}
 
 
 @partial(jax.jit, static_argnums=1)
-def judge_mapped(market: Market, verify: bool) -> Verdict:
-    """`steps.judge` for a traced market, which under any number of `vmap`s is `judge_batch`."""
+def solve_mapped(market: Market, verify: bool) -> Verdict:
+    """`steps.solve_and_verify` for a traced market, which under any number of `vmap`s is `solve_batch`."""
     leaves, layout = jax.tree.flatten(market)
     return _mappable(layout, frozenset(), verify)(leaves)
 
@@ -102,23 +102,23 @@ def _mappable(layout: Any, swept: frozenset[int], verify: bool) -> Any:
     """The verdict of a market's leaves, of which those at `swept` have points on a last axis."""
 
     @custom_vmap
-    def judged(leaves: list[Array]) -> Verdict:
+    def solved(leaves: list[Array]) -> Verdict:
         if not swept:
-            return steps.judge(jax.tree.unflatten(layout, leaves), verify)
+            return steps.solve_and_verify(jax.tree.unflatten(layout, leaves), verify)
         size = leaves[min(swept)].shape[-1]
         first = [leaf[..., 0] if i in swept else leaf for i, leaf in enumerate(leaves)]
         batch = Batch(jax.tree.unflatten(layout, first), {i: leaves[i] for i in swept}, size)
         lanes = min(device.block_width(batch.batching.lanes), size)
         storage = Storage(size if batch.batching.find else -(-size // lanes) * lanes, lanes)
-        batch = batch._replace(swept=padded(batch.swept, storage.capacity))
-        verdict = storage.points_last(judge_batch(batch, storage, verify, warm=size >= _FEW))
+        batch = batch._replace(swept=padded(batch.swept, storage.length))
+        verdict = storage.points_last(solve_batch(batch, storage, verify, warm=size >= _FEW))
         return jax.tree.map(lambda x: x[..., :size], verdict)
 
-    @judged.def_vmap
+    @solved.def_vmap
     def rule(size: int, mapped: list[list[bool]], leaves: list[Array]) -> tuple[Verdict, Any]:
         inner = leaves[min(swept)].shape[-1] if swept else 1
         if not size:
-            verdict = jax.vmap(judged.fun, ([0 if own else None for own in mapped[0]],))(leaves)
+            verdict = jax.vmap(solved.fun, ([0 if own else None for own in mapped[0]],))(leaves)
             return verdict, jax.tree.map(lambda _: True, verdict)
 
         def as_points(position: int, leaf: Array) -> Array:
@@ -136,18 +136,18 @@ def _mappable(layout: Any, swept: frozenset[int], verify: bool) -> Any:
         verdict = jax.tree.map(as_mapped, _mappable(layout, now, verify)(leaves))
         return verdict, jax.tree.map(lambda _: True, verdict)
 
-    return judged
+    return solved
 
 
-@tuned(FAST, static_argnums=(1, 2, 3))
-def _at_once(batch: Batch, capacity: int, verify: bool, explain: bool) -> Verdict:
+@tuned(WIDE_VECTORS, static_argnums=(1, 2, 3))
+def _at_once(batch: Batch, length: int, verify: bool, explain: bool) -> Verdict:
     """The verdicts of a market that finds and proves a whole batch itself."""
     xp, find, market = namespace(batch), batch.batching.find, batch.with_lanes()
     assert find is not None
     broken = domain.first_broken(market, lanes=True)
-    found = find(market, (broken == 0) & (xp.arange(capacity) < batch.size), explain)
+    found = find(market, (broken == 0) & (xp.arange(length) < batch.size), explain)
     found = steps.checked(found, broken)
-    return steps.judged(market, found) if verify else Verdict(found, xp.full(capacity, np.nan))
+    return steps.verdict_at(market, found) if verify else Verdict(found, xp.full(length, np.nan))
 
 
 def _anchor(batch: Batch) -> Candidate:
@@ -169,10 +169,10 @@ def _anchor(batch: Batch) -> Candidate:
     return repeat(unsolved, attempt, (0, first), traced)[1]
 
 
-@tuned(FAST, static_argnums=3)
+@tuned(WIDE_VECTORS, static_argnums=3)
 def _warm(batch: Batch, anchor: Candidate, stride: int, storage: Storage) -> Verdict:
     """Each point from those a multiple of `stride` earlier, or else from `anchor`."""
-    (capacity, lanes), batching = storage, batch.batching
+    (length, lanes), batching = storage, batch.batching
 
     def refined(market: Market, guess: PyTree) -> Candidate:
         assert batching.refine is not None
@@ -188,7 +188,7 @@ def _warm(batch: Batch, anchor: Candidate, stride: int, storage: Storage) -> Ver
         return refined(own.with_lanes(), guess) if batching.in_lanes else own.each(refined, guess)
 
     found = storage.in_order(block, storage.blank(anchor), batch.size)
-    return Verdict(found, jnp.full(capacity, jnp.nan, float))
+    return Verdict(found, jnp.full(length, jnp.nan, float))
 
 
 def _predicted(
@@ -213,7 +213,7 @@ def _predicted(
     return jax.tree.map(predict, fallback, *points)
 
 
-@tuned(FAST, static_argnums=(3, 4))
+@tuned(WIDE_VECTORS, static_argnums=(3, 4))
 def _cold(batch: Batch, verdict: Verdict, wanted: Array, storage: Storage, lanes: int) -> Verdict:
     """The verdicts with the `wanted` points found from nothing."""
 
@@ -224,15 +224,15 @@ def _cold(batch: Batch, verdict: Verdict, wanted: Array, storage: Storage, lanes
     return verdict._replace(candidate=candidate, regret=regret)
 
 
-@tuned(FAST, static_argnums=(2, 3, 4))
-def _challenged(
+@tuned(WIDE_VECTORS, static_argnums=(2, 3, 4))
+def _searched(
     batch: Batch, verdict: Verdict, storage: Storage, lanes: int, explain: bool
 ) -> Verdict:
     """The verdicts after the deviation search at each point where the conditions hold."""
     candidate = verdict.candidate
 
     def one(market: Market, point: PyTree, code: Array) -> tuple[Any, ...]:
-        found = steps.challenge(market, Verdict(Candidate(point, code), jnp.zeros(())))
+        found = steps.search(market, Verdict(Candidate(point, code), jnp.zeros(())))
         return found.candidate.code, found.regret, *(found[2:] if explain else verdict[2:])
 
     def block(which: Array) -> tuple[Any, ...]:

@@ -1,6 +1,6 @@
 """A batch of markets, and loops that take it a block of points at a time.
 
-Arrays have a fixed capacity and the count of points is traced, so
+Arrays have a fixed length and the count of points is traced, so
 batches of any length can share one compilation.
 """
 
@@ -69,13 +69,13 @@ def batching_of(market: Market, positions: Any) -> Batching:
 
 
 class Storage(NamedTuple):
-    """How the results for `capacity` points are held, and read and written `lanes` at a time.
+    """How the results for `length` points are held, and read and written `lanes` at a time.
 
     A block always has its points last. So does the whole, unless they come one at a time: each is
     then large, and is kept in one piece.
     """
 
-    capacity: int
+    length: int
     lanes: int
 
     @property
@@ -84,9 +84,7 @@ class Storage(NamedTuple):
 
     def blank(self, layout: PyTree, xp: Any = jnp) -> PyTree:
         """Zeros for each point, like `layout`."""
-        return self.held(
-            jax.tree.map(lambda x: xp.zeros((*x.shape, self.capacity), x.dtype), layout)
-        )
+        return self.held(jax.tree.map(lambda x: xp.zeros((*x.shape, self.length), x.dtype), layout))
 
     def held(self, tree: PyTree) -> PyTree:
         return jax.tree.map(lambda x: namespace(x).moveaxis(x, -1, self.axis), tree)
@@ -132,11 +130,11 @@ class Storage(NamedTuple):
         return jax.lax.fori_loop(0, (count + lanes - 1) // lanes, step, into)
 
 
-def padded(tree: PyTree, capacity: int) -> PyTree:
+def padded(tree: PyTree, length: int) -> PyTree:
     """`tree` filled up with its last point, which cannot slow a block down."""
 
     def pad(x: Any) -> Any:
-        widths = [(0, 0)] * (x.ndim - 1) + [(0, capacity - x.shape[-1])]
+        widths = [(0, 0)] * (x.ndim - 1) + [(0, length - x.shape[-1])]
         return (np if isinstance(x, np.ndarray) else jnp).pad(x, widths, "edge")
 
-    return jax.tree.map(lambda x: x if x.shape[-1] == capacity else pad(x), tree)
+    return jax.tree.map(lambda x: x if x.shape[-1] == length else pad(x), tree)

@@ -27,7 +27,7 @@ class Market(eqx.Module):
     """A market: float64 leaves, static choices, and the steps that `solve` runs in order.
 
     1. `find` locates a point where the conditions hold. It is never differentiated.
-    2. `challenge` looks for a player who gains by deviating. It is never differentiated.
+    2. `verify` looks for a player who gains by deviating. It is never differentiated.
     3. `settle` gives the outputs, and is where derivatives enter, by `solvers.implicit`.
 
     All three are traced. The engine turns failures into NaN with zero derivatives, so no step has
@@ -111,7 +111,7 @@ class Market(eqx.Module):
         """Outputs at a point that `find` gave, differentiable in the market's leaves."""
         raise NotImplementedError
 
-    def challenge(self, point: PyTree) -> Replies | None:
+    def verify(self, point: PyTree) -> Replies | None:
         """The deviation search, or None where the conditions prove the answer.
 
         If `Batching.find` is given, this takes a market with lanes too.

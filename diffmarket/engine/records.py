@@ -45,11 +45,11 @@ class Axis(NamedTuple):
 
 
 class Rule(NamedTuple):
-    """One condition on a market's numbers. It reads "<address> must <demand>"."""
+    """One condition on a market's numbers. It reads "<address> must <requirement>"."""
 
     address: str
     holds: Any
-    demand: str
+    requirement: str
 
 
 class Candidate(NamedTuple):

@@ -17,9 +17,9 @@ from diffmarket.engine.result import Legend, Outcome, Result
 from diffmarket.engine.status import Status, is_answer
 from diffmarket.engine.steps import Verdict, only
 from diffmarket.errors import InputError
-from diffmarket.solvers.implicit import gate
+from diffmarket.solvers.implicit import mask_gradient
 from diffmarket.solvers.traced import inside_payoff
-from diffmarket.solvers.xla.compiling import SOON, is_traced, tuned
+from diffmarket.solvers.xla.compiling import QUICK_TO_COMPILE, is_traced, tuned
 
 M = TypeVar("M", bound=Market)
 
@@ -30,7 +30,7 @@ def solve(market: Market, *, verify: bool = True) -> Result:
     `verify=False` skips the deviation search, and the best status is then `unverified`.
     """
     market = prepared(market)
-    return settle(market, judge(market, verify))
+    return settle(market, solve_and_verify(market, verify))
 
 
 def clear(market: Market, bids: Any) -> Outcome:
@@ -66,13 +66,13 @@ def prepared(market: M) -> M:
     return jax.tree.map(strong, market)
 
 
-def judge(market: Market, verify: bool) -> Verdict:
-    """Find a candidate and, if asked, challenge it. Under `vmap` that is done as a batch."""
+def solve_and_verify(market: Market, verify: bool) -> Verdict:
+    """Find a candidate and, if asked, verify it. Under `vmap` that is done as a batch."""
     market, verify = _frozen(market), inputs.truth("verify", verify)
     # A game calls its payoffs at many batch shapes, and a batch path for each compiles too long.
     if is_traced(market) and not inside_payoff.value:
-        return batch.judge_mapped(market, verify)
-    return steps.judge(market, verify)
+        return batch.solve_mapped(market, verify)
+    return steps.solve_and_verify(market, verify)
 
 
 def _frozen(tree: PyTree) -> PyTree:
@@ -84,7 +84,7 @@ def settle(market: Market, verdict: Verdict) -> Result:
     """The result at a verdict: the only differentiable step."""
     # Outside jit, so that concrete leaves, which may be large, stay shared under vmap.
     if is_traced(market):
-        market = gate(market, is_answer(verdict.candidate.code))
+        market = mask_gradient(market, is_answer(verdict.candidate.code))
     result = _settle(market, verdict.candidate, _on_host(market, _whole, verdict.candidate.point))
     searched = {name: getattr(verdict, name) for name in ("regret", "deviation", "diagnostics")}
     return Result(**vars(result) | searched)
@@ -104,12 +104,12 @@ def _whole(market: Market, point: PyTree) -> Settlement:
     return settlement._replace(outputs=outputs, not_unique=free, notes=notes)
 
 
-@tuned(SOON)
+@tuned(QUICK_TO_COMPILE)
 def _settle(market: Market, candidate: Candidate, settlement: Settlement | None = None) -> Result:
     answered = is_answer(candidate.code)
     if settlement is None:
         # Batches the point whenever the gate has batched the market, as `implicit` needs.
-        settlement = market.settle(gate(candidate.point, answered))
+        settlement = market.settle(mask_gradient(candidate.point, answered))
     outputs = Group({name: settlement.outputs[name] for name in market.outputs()})
 
     def marks(flags: Any) -> Group:
@@ -132,16 +132,16 @@ def _settle(market: Market, candidate: Candidate, settlement: Settlement | None 
     )
 
 
-@tuned(SOON)
+@tuned(QUICK_TO_COMPILE)
 def _clear(market: Market, bids: PyTree, cleared: Any) -> Outcome:
     valid = domain.first_broken(market) == 0
     if cleared is None:
-        cleared = gate(market, valid).clear(gate(bids, valid))
+        cleared = mask_gradient(market, valid).clear(mask_gradient(bids, valid))
     outputs = Group({name: cleared[name] for name in market.outputs() if name in cleared})
     return Outcome(only(valid, outputs), bids, _legend(market, outputs))
 
 
-@tuned(SOON)
+@tuned(QUICK_TO_COMPILE)
 def _respond(market: Market, bids: PyTree, replies: Replies | None) -> Replies:
     return only(domain.first_broken(market) == 0, replies or market.respond(bids))
 
@@ -155,5 +155,5 @@ def _legend(market: Market, names: Any = None) -> Legend:
         axes=tuple(market.axes().items()),
         evidence=market.evidence(),
         reasons=market.reasons,
-        rules=tuple(f"{rule.address} must {rule.demand}" for rule in domain.all_rules(market)),
+        rules=tuple(f"{rule.address} must {rule.requirement}" for rule in domain.all_rules(market)),
     )

@@ -15,7 +15,7 @@ from diffmarket.engine.result import Deviation
 from diffmarket.engine.status import Code
 from diffmarket.solvers.arrays import namespace, pick
 from diffmarket.solvers.xla import device
-from diffmarket.solvers.xla.compiling import SOON, is_traced, tuned
+from diffmarket.solvers.xla.compiling import QUICK_TO_COMPILE, is_traced, tuned
 
 
 class Verdict(NamedTuple):
@@ -27,10 +27,10 @@ class Verdict(NamedTuple):
     diagnostics: Group = Group()
 
 
-def judge(market: Market, verify: bool) -> Verdict:
-    """Find a candidate and, if asked, challenge it. The steps compile apart, to be shared."""
+def solve_and_verify(market: Market, verify: bool) -> Verdict:
+    """Find a candidate and, if asked, verify it. The steps compile apart, to be shared."""
     verdict = find(market)
-    return challenge(market, verdict) if verify else verdict
+    return search(market, verdict) if verify else verdict
 
 
 def runs_on_host(market: Market, *given: Any) -> bool:
@@ -47,20 +47,20 @@ def find(market: Market) -> Verdict:
         return _find(market, domain.on_host(market).find())
 
 
-@tuned(SOON)
+@tuned(QUICK_TO_COMPILE)
 def _find(market: Market, found: Candidate | None = None) -> Verdict:
     found = checked(market.find() if found is None else found, domain.first_broken(market))
     return Verdict(found, jnp.full((), jnp.nan, float))
 
 
-@tuned(SOON)
-def challenge(market: Market, verdict: Verdict) -> Verdict:
-    return judged(market, verdict.candidate)
+@tuned(QUICK_TO_COMPILE)
+def search(market: Market, verdict: Verdict) -> Verdict:
+    return verdict_at(market, verdict.candidate)
 
 
-def judged(market: Market, candidate: Candidate) -> Verdict:
+def verdict_at(market: Market, candidate: Candidate) -> Verdict:
     """A candidate after the deviation search: of one market, or of one with lanes."""
-    xp, replies = namespace(market, candidate), market.challenge(candidate.point)
+    xp, replies = namespace(market, candidate), market.verify(candidate.point)
     stands = candidate.code == Code.UNVERIFIED
     shown = stands | (candidate.code == Code.DEVIATION)
     regret, deviation = xp.zeros(()), None

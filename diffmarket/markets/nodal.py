@@ -131,7 +131,7 @@ class Nodal(NetworkMarket):
         found = self._complete(found)
         return Candidate(found, *diagnosis.first_failure(auction, network, found))
 
-    def challenge(self, point: PyTree) -> None:
+    def verify(self, point: PyTree) -> None:
         return None
 
     def settle(self, point: Solution) -> Settlement:

@@ -21,30 +21,32 @@ Shared = tuple[Array, ...]
 Conditions = Callable[[Array, Shared, PyTree], tuple[Array, Shared]]
 
 
-class Point(NamedTuple):
+class Variables(NamedTuple):
     """The unknowns, a step in them, or the residuals."""
 
     shared: Shared
     own: Float[Array, "members ..."]
 
 
-def newton_step(conditions: Conditions, point: Point, parameters: PyTree) -> Point:
+def newton_step(conditions: Conditions, point: Variables, parameters: PyTree) -> Variables:
     """The step that would bring the residuals to zero if they were linear."""
     step = _solve(conditions, point, parameters, _residual(conditions, point, parameters))
     return jax.tree.map(jnp.negative, step)
 
 
-def differentiable(conditions: Conditions, root: Point, parameters: PyTree) -> Point:
+def differentiable(conditions: Conditions, root: Variables, parameters: PyTree) -> Variables:
     """`root`, with its derivatives in `parameters`."""
     return implicit(partial(_residual, conditions), root, parameters, partial(_solve, conditions))
 
 
-def _residual(conditions: Conditions, point: Point, parameters: PyTree) -> Point:
+def _residual(conditions: Conditions, point: Variables, parameters: PyTree) -> Variables:
     own, terms = conditions(point.own, point.shared, parameters)
-    return Point(tuple(term.sum(0) for term in terms), own)
+    return Variables(tuple(term.sum(0) for term in terms), own)
 
 
-def _solve(conditions: Conditions, point: Point, parameters: PyTree, target: Point) -> Point:
+def _solve(
+    conditions: Conditions, point: Variables, parameters: PyTree, target: Variables
+) -> Variables:
     unknowns = [point.own, *point.shared]
 
     def column(position: int) -> tuple[Array, Shared]:
@@ -64,4 +66,6 @@ def _solve(conditions: Conditions, point: Point, parameters: PyTree, target: Poi
     ]
     rest = [b - (edge * alone).sum(0) for b, edge in zip(target.shared, border, strict=True)]
     shared = solve_small(matrix, rest)
-    return Point((*shared,), alone - sum(pull * x for pull, x in zip(pulls, shared, strict=True)))
+    return Variables(
+        (*shared,), alone - sum(pull * x for pull, x in zip(pulls, shared, strict=True))
+    )

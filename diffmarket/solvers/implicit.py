@@ -80,15 +80,15 @@ def _dense_step(residual: Residual, root: PyTree, parameters: PyTree, change: Py
     return restore(solve_dense(jacobian, ravel_pytree(change)[0]))
 
 
-def gate(tree: PyTree, is_open: Array) -> PyTree:
+def mask_gradient(tree: PyTree, is_open: Array) -> PyTree:
     """`tree` unchanged, with derivatives that pass only where `is_open`.
 
     On a solve's inputs it stops the NaN of a failed element from reaching a shared parameter's
     gradient. Under `vmap` it batches traced leaves, as their tangents must be; others stay shared.
     """
 
-    def gated(leaf: Any) -> Any:
+    def masked(leaf: Any) -> Any:
         traced = isinstance(leaf, jax.core.Tracer)
         return jnp.where(is_open, leaf, jax.lax.stop_gradient(leaf)) if traced else leaf
 
-    return jax.tree.map(gated, tree)
+    return jax.tree.map(masked, tree)

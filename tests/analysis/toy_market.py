@@ -52,7 +52,7 @@ class Toy(Market):
         exists = self.fee >= self.floor
         return Candidate(jnp.zeros(()), jnp.where(exists, Code.UNVERIFIED, Code.NO_EQUILIBRIUM))
 
-    def challenge(self, point):
+    def verify(self, point):
         gain = jnp.maximum(jnp.sign(self.fee - self.ceiling), 0)[None]
         return Replies(("North",), gain, gain, gain, gain, jnp.ones(()))
 

@@ -60,7 +60,7 @@ class Auction(Market):
         code = jnp.where(self.demand > 100, Code.INFEASIBLE, Code.UNVERIFIED)
         return Candidate(price, code, 1, (self.demand - 100,))
 
-    def challenge(self, point):
+    def verify(self, point):
         gain = jnp.zeros_like(self.cost).at[-1].set(self.temptation)
         players = tuple(f"firm {label}" for label in self.axes()["firm"].labels)
         return Replies(players, self.cost, self.cost, self.cost, gain, jnp.array(10.0))

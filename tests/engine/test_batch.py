@@ -52,7 +52,7 @@ class Root(Market):
     def batching(self, varying):
         return Batching(self.lanes, 64, in_lanes=self.lanes > 1, refine=Root.refine)
 
-    def challenge(self, point):
+    def verify(self, point):
         gain = jnp.maximum(-point[0], 0)[None]
         return Replies(("root",), gain, gain, gain, gain, jnp.ones(()))
 

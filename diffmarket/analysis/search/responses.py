@@ -21,7 +21,7 @@ from diffmarket.engine import domain
 from diffmarket.engine.market import Market
 from diffmarket.engine.parameters import Resolver, Slot
 from diffmarket.engine.result import Result
-from diffmarket.engine.solve import judge, solve
+from diffmarket.engine.solve import solve, solve_and_verify
 from diffmarket.engine.status import is_answer
 from diffmarket.errors import InputError
 
@@ -114,7 +114,7 @@ class Responses:
 
     def _alone(self, x: np.ndarray) -> PyTree:
         market = self.space.put(self.market, x).for_outputs(self.outputs)
-        point, code, _, _ = judge(market, self.verify).candidate
+        point, code, _, _ = solve_and_verify(market, self.verify).candidate
         if not is_answer(np.asarray(code)):
             return None
         found = _jacobians(market, point, self.outputs, tuple(self.space.slots.values()))

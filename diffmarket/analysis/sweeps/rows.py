@@ -11,14 +11,14 @@ from jaxtyping import Array, PyTree
 
 from diffmarket.analysis.jacobians import Settled, output_shape, settled
 from diffmarket.engine import domain, steps
-from diffmarket.engine.batch import judge_batch
+from diffmarket.engine.batch import solve_batch
 from diffmarket.engine.blocks import Batch, Storage, batching_of, padded
 from diffmarket.engine.market import Market
 from diffmarket.engine.parameters import Resolver, Slot, leaves_with
 from diffmarket.engine.records import Batching
 from diffmarket.engine.status import Code
 from diffmarket.solvers.xla import device
-from diffmarket.solvers.xla.compiling import FAST, SOON, tuned
+from diffmarket.solvers.xla.compiling import QUICK_TO_COMPILE, WIDE_VECTORS, tuned
 
 #: Each swept slot's values, with the points on the first axis.
 Columns = Mapping[Slot, np.ndarray]
@@ -72,7 +72,7 @@ def solve_rows(market: Market, columns: Columns, size: int, request: Request, ro
     return _end_to_end(
         [
             _compiled(batch_of(span), storage, request, wrt, row)
-            for span in _spans(size, storage.capacity)
+            for span in _spans(size, storage.length)
         ]
     )
 
@@ -87,8 +87,8 @@ def solve_on_device(
     batch: Batch, storage: Storage, request: Request, wrt: tuple[Slot, ...], row: int
 ) -> Rows:
     """All that a sweep runs on its device. Traceable."""
-    batch = batch._replace(swept=padded(batch.swept, storage.capacity))
-    candidate, regret, *_ = judge_batch(batch, storage, request.verify, row=row, explain=False)
+    batch = batch._replace(swept=padded(batch.swept, storage.length))
+    candidate, regret, *_ = solve_batch(batch, storage, request.verify, row=row, explain=False)
     found = settle_batch(batch, candidate.point, candidate.code, request.outputs, wrt, storage)
     return Rows(candidate.code, regret, found)
 
@@ -96,7 +96,7 @@ def solve_on_device(
 def _on_host(batch: Batch, lanes: int, request: Request, wrt: tuple[Slot, ...]) -> Rows:
     """Found in NumPy, and settled there too unless derivatives are asked for."""
     whole, storage = Storage(batch.size, batch.size), Storage(lanes, lanes)
-    verdict = whole.points_last(judge_batch(batch, whole, request.verify, explain=False))
+    verdict = whole.points_last(solve_batch(batch, whole, request.verify, explain=False))
     point, code = verdict.candidate[:2]
     if not wrt:
         with np.errstate(all="ignore"):
@@ -121,7 +121,7 @@ def _alone(market: Market, request: Request, wrt: tuple[Slot, ...]) -> Rows:
     with np.errstate(all="ignore"):
         candidate = steps.checked(market.find(), 0)
         candidate, regret = (
-            steps.judged(market, candidate)[:2] if request.verify else (candidate, np.nan)
+            steps.verdict_at(market, candidate)[:2] if request.verify else (candidate, np.nan)
         )
         settle = _settled if wrt else settled
         found = settle(market, candidate.point, request.outputs, wrt, (), candidate.code)
@@ -136,10 +136,10 @@ def _invalid(market: Market, request: Request, wrt: tuple[Slot, ...]) -> Rows:
     return Rows(np.full(1, Code.INVALID, np.int8), np.full(1, np.nan), found)
 
 
-_settled = tuned(SOON, static_argnums=(2, 3, 4))(settled)
+_settled = tuned(QUICK_TO_COMPILE, static_argnums=(2, 3, 4))(settled)
 
 
-@tuned(FAST, static_argnums=(3, 4, 5))
+@tuned(WIDE_VECTORS, static_argnums=(3, 4, 5))
 def settle_batch(
     batch: Batch,
     points: PyTree,

@@ -44,7 +44,7 @@ def accounts(
     all_flexible: bool,
 ) -> dict[str, Array]:
     """Every output. With `all_flexible`, both classes follow the price and nothing is committed."""
-    law, mean = operator.law, operator.law.mean
+    distribution, mean = operator.distribution, operator.distribution.mean
     inflexible, flexible = map(total, slopes)
     flexible = flexible + inflexible if all_flexible else flexible
     regions = operator.regions(commitment)
@@ -66,7 +66,7 @@ def accounts(
     oversupply_revenue = linear_cost + 2 * quadratic_cost
 
     curtailment = mean(regions.cut(1))
-    wind_output = mean(law.wind) - curtailment
+    wind_output = mean(distribution.wind) - curtailment
     wind_revenue = mean(_wind_revenue(operator, regions, flexible))
     wind_profit = wind_revenue + operator.subsidy * wind_output
     payment = commitment * price + flexible * following[1] + wind_revenue + oversupply_revenue
@@ -109,20 +109,24 @@ def _wind_revenue(operator: Operator, regions: Regions, flexible: Array) -> Arra
     unfloored = regions._replace(load_below_floor=dict.fromkeys(regions.short, jnp.zeros(())))
     level = regions.short[1] / flexible - operator.discount(unfloored)
     steepness = regions.short[0] / flexible + operator.discount(unfloored, 1)
-    law = operator.law
-    return law.wind * level + law.covariance * steepness + operator.subsidy * regions.cut(1)
+    distribution = operator.distribution
+    return (
+        distribution.wind * level
+        + distribution.covariance * steepness
+        + operator.subsidy * regions.cut(1)
+    )
 
 
 def _price_variance(operator: Operator, regions: Regions, flexible: Array) -> Array:
     """Within each component, from the price's two signs apart: E[P²] - E[P]² would lose digits."""
-    short, surplus, std = regions.short, regions.surplus, operator.law.net_std
+    short, surplus, std = regions.short, regions.surplus, operator.distribution.net_std
     linear, penalty = operator.penalty_linear, operator.penalty
     discount = operator.discount(regions)
     squared_discount = (
         linear**2 * surplus[0]
         + 2 * linear * penalty * regions.uncut(1)
         + penalty**2 * _squared_oversupply(operator, regions)
-        - operator.relief * (linear + operator.subsidy) * regions.cut(0)
+        - operator.curtailment_saving * (linear + operator.subsidy) * regions.cut(0)
     )
     positive = (std**2 * short[0] - short[1] * surplus[1]) / flexible**2
     variance = positive + squared_discount - discount**2 + 2 * discount * short[1] / flexible

@@ -15,7 +15,7 @@ from diffmarket.solvers.xla.fusion import materialise
 Triple = tuple[Array, Array, Array]
 
 
-class Point(NamedTuple):
+class Unknowns(NamedTuple):
     """The unknowns, for any number of firms."""
 
     commitment: Array
@@ -41,7 +41,7 @@ class Linearized(NamedTuple):
 
 
 @jax.jit
-def linearize(operator: Operator, cost: ByClass, point: Point) -> Linearized:
+def linearize(operator: Operator, cost: ByClass, point: Unknowns) -> Linearized:
     commitment, inflexible_response, flexible_response = point
     inflexible, inflexible_growth = class_slope(cost.inflexible, inflexible_response)
     flexible, flexible_growth = class_slope(cost.flexible, flexible_response)
@@ -82,15 +82,15 @@ def linearize(operator: Operator, cost: ByClass, point: Point) -> Linearized:
     return Linearized(residuals, jacobian)
 
 
-def follow_equilibrium(operator: Operator, cost: ByClass, root: Point) -> Point:
+def follow_equilibrium(operator: Operator, cost: ByClass, root: Unknowns) -> Unknowns:
     """A root of the three equations, with its derivatives."""
     return implicit(_residuals, root, (operator, cost), _step)
 
 
-def _residuals(point: Point, parameters: tuple[Operator, ByClass]) -> Triple:
+def _residuals(point: Unknowns, parameters: tuple[Operator, ByClass]) -> Triple:
     return linearize(*parameters, point).residuals
 
 
-def _step(point: Point, parameters: tuple[Operator, ByClass], change: Triple) -> Point:
+def _step(point: Unknowns, parameters: tuple[Operator, ByClass], change: Triple) -> Unknowns:
     step = linearize(*parameters, point).solve(change)
-    return Point(step[0], step[1] * point.inflexible_response, step[2] * point.flexible_response)
+    return Unknowns(step[0], step[1] * point.inflexible_response, step[2] * point.flexible_response)

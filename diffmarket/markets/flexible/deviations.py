@@ -106,7 +106,7 @@ def best_slopes(operator: Operator, cost: ByClass, slopes: ByClass, guess: Array
         return slope, jnp.where(allowed, firm.profit(slope, commitment, balance), -jnp.inf)
 
     ends = jnp.where(firm.is_flexible, commitments[:1:-1], commitments[2:])
-    grid = _grid(ends, commitments[0] if operator.law.is_sample else None)
+    grid = _grid(ends, commitments[0] if operator.distribution.is_sample else None)
     peak = maximize_on_grid(lambda q: reach(q)[1], materialise(grid), samples=0, resolution=2e-6)
 
     tried, profits = jnp.vstack([tried, reach(peak.at)[0]]), jnp.vstack([profits, peak.value])

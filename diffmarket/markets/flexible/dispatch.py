@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from diffmarket.markets.flexible.uncertainty import Law
+from diffmarket.markets.flexible.distribution import Distribution
 from diffmarket.solvers.implicit import implicit
 from diffmarket.solvers.newton import increasing_root
 from diffmarket.solvers.normal import REACH, Moments, partial_moments
@@ -58,14 +58,14 @@ class Balance(NamedTuple):
 class Operator(eqx.Module):
     """The law of load and wind, and the rules for oversupply."""
 
-    law: Law
+    distribution: Distribution
     penalty: Array
     penalty_linear: Array
     subsidy: Array
     curtails: bool = eqx.field(static=True)
 
     @property
-    def relief(self) -> Array:
+    def curtailment_saving(self) -> Array:
         """What cutting wind saves on the first MWh of oversupply."""
         # Not `maximum`: at a tie, derivatives are those for a higher subsidy.
         excess = self.penalty_linear - self.subsidy
@@ -74,24 +74,24 @@ class Operator(eqx.Module):
     @property
     def tolerated(self) -> Array:
         """The oversupply at which wind starts to be cut."""
-        return (self.subsidy - self.penalty_linear + self.relief) / self.penalty
+        return (self.subsidy - self.penalty_linear + self.curtailment_saving) / self.penalty
 
     def regions(self, commitment: Array) -> Regions:
-        law = self.law
-        short, surplus = partial_moments(law.net_load - commitment, law.net_std)
+        distribution = self.distribution
+        short, surplus = partial_moments(distribution.net_load - commitment, distribution.net_std)
         if not self.curtails:
             nothing = dict.fromkeys(short, jnp.zeros(()))
             return Regions(short, surplus, nothing, nothing)
         floor = commitment - self.tolerated
-        _, net_below_floor = partial_moments(law.net_load - floor, law.net_std)
-        _, load_below_floor = partial_moments(law.load - floor, law.load_std)
+        _, net_below_floor = partial_moments(distribution.net_load - floor, distribution.net_std)
+        _, load_below_floor = partial_moments(distribution.load - floor, distribution.load_std)
         return Regions(short, surplus, net_below_floor, load_below_floor)
 
     def discount(self, regions: Regions, derivative: int = 0) -> Array:
         """E[(-P)⁺] for each component, or its derivative in the commitment."""
         return (
-            (self.penalty_linear - self.relief) * regions.surplus[-derivative]
-            + self.relief * regions.uncut(-derivative)
+            (self.penalty_linear - self.curtailment_saving) * regions.surplus[-derivative]
+            + self.curtailment_saving * regions.uncut(-derivative)
             + self.penalty * regions.uncut(1 - derivative)
         )
 
@@ -99,13 +99,13 @@ class Operator(eqx.Module):
     def balance(self, commitment: Array) -> Balance:
         regions = self.regions(commitment)
         by_component = Balance(regions.short, tuple(self.discount(regions, n) for n in range(3)))
-        return materialise(jax.tree.map(self.law.mean, by_component))
+        return materialise(jax.tree.map(self.distribution.mean, by_component))
 
     def balances(self, commitments: Array) -> Balance:
         """At an array of commitments: in turn for a long sample, which bounds memory."""
-        if not self.law.is_sample or not commitments.ndim:
+        if not self.distribution.is_sample or not commitments.ndim:
             return self.balance(commitments)
-        if self.law.size > _LARGEST_SAMPLE_SIDE_BY_SIDE:
+        if self.distribution.size > _LARGEST_SAMPLE_SIDE_BY_SIDE:
             flat = jax.lax.map(self.balance, commitments.ravel())
         else:
             flat = jax.vmap(self.balance)(commitments.ravel())
@@ -122,7 +122,9 @@ def find_commitment(
         value = commitment - inflexible * balance.price(flexible)
         return materialise((value, 1 + inflexible * balance.steepness(flexible)))
 
-    highest = jnp.maximum(operator.law.highest_net_load + REACH * operator.law.net_std, 0.0)
+    highest = jnp.maximum(
+        operator.distribution.highest_net_load + REACH * operator.distribution.net_std, 0.0
+    )
     # Where nothing is committed, bisection would only creep towards 0.
     idle = operator.balance(jnp.zeros(()))
     highest = jnp.where(idle.price(flexible) <= 0, 0.0, highest)

@@ -26,8 +26,9 @@ from diffmarket.engine.status import Code
 from diffmarket.errors import InputError
 from diffmarket.markets.flexible import deviations, equilibrium, reading
 from diffmarket.markets.flexible.accounts import OUTPUTS, accounts
-from diffmarket.markets.flexible.conditions import Point, follow_equilibrium
+from diffmarket.markets.flexible.conditions import Unknowns, follow_equilibrium
 from diffmarket.markets.flexible.dispatch import Operator, find_commitment, follow_commitment
+from diffmarket.markets.flexible.distribution import Distribution
 from diffmarket.markets.flexible.offers import (
     ByClass,
     chosen_slopes,
@@ -35,8 +36,7 @@ from diffmarket.markets.flexible.offers import (
     follow_klemperer_meyer,
     total,
 )
-from diffmarket.markets.flexible.uncertainty import Law
-from diffmarket.solvers.implicit import gate
+from diffmarket.solvers.implicit import mask_gradient
 
 MODELS = ("strategic", "klemperer-meyer", "klemperer-meyer-committed", "competitive")
 POLICIES = ("priority-dispatch", "economic-curtailment")
@@ -212,16 +212,16 @@ class Flexible(Market):
 
     def find(self) -> Candidate:
         if self.model != "competitive" and len(self._players) < 3:
-            nowhere = Point(*jnp.ones(3))
+            nowhere = Unknowns(*jnp.ones(3))
             return Candidate(nowhere, Code.NO_EQUILIBRIUM, equilibrium.Reason.TWO_FIRMS)
         if self.model == "strategic":
             return equilibrium.find_equilibrium(self._operator, self._cost, self.tolerance)
         response = find_klemperer_meyer(self._cost.joined())
         commitment = self._find_commitment(self._benchmark_slopes(response))
         found = jnp.where(jnp.isfinite(commitment), Code.UNVERIFIED, Code.NOT_CONVERGED)
-        return Candidate(Point(commitment, response, response), found)
+        return Candidate(Unknowns(commitment, response, response), found)
 
-    def settle(self, point: Point) -> Settlement:
+    def settle(self, point: Unknowns) -> Settlement:
         if self.model == "strategic":
             point = follow_equilibrium(self._operator, self._cost, point)
             outputs = self._accounts(point.slopes(self._cost), point.commitment)
@@ -230,17 +230,17 @@ class Flexible(Market):
             outputs = self._dispatch(self._benchmark_slopes(response), point.commitment)
         bids = Group({f"{name}_offer": outputs[f"{name}_offer"] for name in _CLASSES})
         notes = Group({_CERTAIN_PRICE: outputs["price_std"] == 0})
-        tie = (self.subsidy == self.oversupply_penalty_linear) & self._operator.curtails
-        return Settlement(outputs, bids, notes=notes, kink=tie)
+        at_threshold = (self.subsidy == self.oversupply_penalty_linear) & self._operator.curtails
+        return Settlement(outputs, bids, notes=notes, kink=at_threshold)
 
-    def challenge(self, point: Point) -> Replies | None:
+    def verify(self, point: Unknowns) -> Replies | None:
         if self.model != "strategic" or len(self._players) < 3:
             return None
         return self._replies(point.slopes(self._cost), point.commitment)
 
     def clear(self, bids: Group) -> Mapping[str, Array]:
         valid = _are_offers(bids)
-        market, slopes = gate(self, valid), _slopes(gate(bids, valid))
+        market, slopes = mask_gradient(self, valid), _slopes(mask_gradient(bids, valid))
         frozen_market, frozen_slopes = jax.lax.stop_gradient((market, slopes))
         outputs = market._dispatch(slopes, frozen_market._find_commitment(frozen_slopes))
         return {name: jnp.where(valid, value, jnp.nan) for name, value in outputs.items()}
@@ -276,7 +276,7 @@ class Flexible(Market):
         warm = self.model == "strategic" and len(self.flexible_cost) > 1
         return Batching(lanes, 256 * lanes, warm, Flexible._refine if warm else None)
 
-    def _refine(self, point: Point) -> Candidate:
+    def _refine(self, point: Unknowns) -> Candidate:
         return equilibrium.refine_equilibrium(self._operator, self._cost, point)
 
     # The parts that the steps above share.
@@ -308,11 +308,13 @@ class Flexible(Market):
     @property
     def _operator(self) -> Operator:
         if self._is_normal:
-            law = Law.normal(self.demand, self.wind, self.correlation)
+            distribution = Distribution.normal(self.demand, self.wind, self.correlation)
         else:
-            law = Law.sample(self.demand, self.wind, self.weights, self.smoothing)
+            distribution = Distribution.sample(self.demand, self.wind, self.weights, self.smoothing)
         penalties = self.oversupply_penalty, self.oversupply_penalty_linear
-        return Operator(law, *penalties, self.subsidy, self.policy == "economic-curtailment")
+        return Operator(
+            distribution, *penalties, self.subsidy, self.policy == "economic-curtailment"
+        )
 
     def _labels(self, name: str) -> tuple[str, ...]:
         index = _CLASSES.index(name)

@@ -44,8 +44,8 @@ def corner_widths(problem: Problem, x: Vector) -> Vector:
     far_left, left, right, far_right = slopes
     # Across a smooth peak the slope falls in proportion to the distance; at a corner, all at once.
     corner = (left >= 0) & (right <= 0) & (left - right > 0.9 * (far_left - far_right))
-    room = jnp.minimum(x - problem.box.lower, problem.box.upper - x) > width
-    return jnp.where(corner & room & (left > right), width, 0.0)
+    interior = jnp.minimum(x - problem.box.lower, problem.box.upper - x) > width
+    return jnp.where(corner & interior & (left > right), width, 0.0)
 
 
 def loss_or_corner(problem: Problem, x: Vector, width: Vector) -> Vector:

@@ -28,10 +28,10 @@ from diffmarket.solvers.loops import iterate, multistart
 _ROUNDS = (0, 3, 40, 0, 0, 0, 0, 12)
 _FROM_START = 3
 _RUNAWAY = 1e7  # times a variable's typical size
-_SETTLED = 1e-7  # comparing values cannot place a smooth peak much more finely
+_CONVERGED = 1e-7  # comparing values cannot place a smooth peak much more finely
 
 
-class Point(NamedTuple):
+class StationaryPoint(NamedTuple):
     """`side` tells which bound holds each variable, and `width` is positive at a corner."""
 
     x: Vector
@@ -41,17 +41,17 @@ class Point(NamedTuple):
     degenerate: Array
 
 
-def find(problem: Problem) -> tuple[Point, Array]:
+def find(problem: Problem) -> tuple[StationaryPoint, Array]:
     """A point, and whether the conditions hold at it."""
     box, seeds = problem.box, _seeds(problem)
     zero, no = jnp.zeros_like(problem.start), jnp.array(False)
 
-    def attempt(index: Array) -> tuple[Point, Array]:
+    def attempt(index: Array) -> tuple[StationaryPoint, Array]:
         rounds = jnp.asarray(_ROUNDS)[index]
         play = partial(reply_in_turn, problem)
-        x, settled = accelerated_fixed_point(play, seeds[index], box, rounds, _SETTLED)
+        x, converged = accelerated_fixed_point(play, seeds[index], box, rounds, _CONVERGED)
         # A loop of one pass or none: under vmap that skips work, which `cond` does not.
-        width = iterate(lambda _: corner_widths(problem, x), lambda _: settled, zero, 1)
+        width = iterate(lambda _: corner_widths(problem, x), lambda _: converged, zero, 1)
         found = semismooth_newton(partial(loss_or_corner, problem, width=width), x, box)
         singular = complementarity.is_singular(found, box)
         holds = found.converged & jnp.all((width == 0) | (abs(found.x - x) < width))
@@ -60,17 +60,17 @@ def find(problem: Problem) -> tuple[Point, Array]:
         if problem.variables > 1:
             # Two variables on one ridge repeat a condition, and miss the one along it.
             holds &= ~(singular & jnp.any(width > 0))
-        point = Point(found.x, found.side, width, singular, is_degenerate(found, box))
+        point = StationaryPoint(found.x, found.side, width, singular, is_degenerate(found, box))
         # A stationary point that is no peak is kept in case nothing better turns up.
         return point, jnp.where(holds, _curves_down(problem, found, width), -jnp.inf)
 
-    point, score = multistart(attempt, len(_ROUNDS), Point(seeds[0], zero, zero, no, no))
+    point, score = multistart(attempt, len(_ROUNDS), StationaryPoint(seeds[0], zero, zero, no, no))
     return point, score >= 0
 
 
 def refine(
     linearized: Callable[[Array], tuple[Array, Array]], guess: Array, box: Box, players: int
-) -> tuple[Point, Array]:
+) -> tuple[StationaryPoint, Array]:
     """Points with lanes from good guesses, and which are regular peaks. `find` takes the rest."""
     found = complementarity.semismooth_newton_in_lanes(linearized, guess, box)
     free = found.side == 0
@@ -80,10 +80,12 @@ def refine(
     curvature = diagonal(blocks) if len(guess) == players else gauss_jordan(blocks, guess)[1]
     holds = found.converged & jnp.all(curvature > 0, axis=0)
     width, singular = jnp.zeros_like(guess), jnp.zeros_like(holds)
-    return Point(found.x, found.side, width, singular, is_degenerate(found, box)), holds
+    return StationaryPoint(found.x, found.side, width, singular, is_degenerate(found, box)), holds
 
 
-def differentiable(problem_of: Callable[[PyTree], Problem], game: PyTree, point: Point) -> Vector:
+def differentiable(
+    problem_of: Callable[[PyTree], Problem], game: PyTree, point: StationaryPoint
+) -> Vector:
     """The point's variables, with the derivatives that its active conditions imply."""
 
     def conditions(x: Vector, given: Any) -> Vector:

@@ -28,7 +28,7 @@ from diffmarket.engine.status import Code
 from diffmarket.errors import InputError
 from diffmarket.markets.game import arguments, equilibrium, replies
 from diffmarket.markets.game.conditions import Problem, marginal_loss
-from diffmarket.markets.game.equilibrium import Point
+from diffmarket.markets.game.equilibrium import StationaryPoint
 from diffmarket.solvers.box import Box
 from diffmarket.solvers.box_search import FAR
 from diffmarket.solvers.complementarity import linearize
@@ -127,7 +127,7 @@ class Game(Market):
         point, holds = _looped_if_nested(lambda game: equilibrium.find(game._problem()))(self)
         return Candidate(point, jnp.where(holds, Code.UNVERIFIED, Code.NOT_CONVERGED), 1)
 
-    def settle(self, point: Point) -> Settlement:
+    def settle(self, point: StationaryPoint) -> Settlement:
         if point.x.ndim > 1:
             return self._by_lane(Game.settle, point)
         problem = self._problem()
@@ -145,7 +145,7 @@ class Game(Market):
             jump=point.singular,
         )
 
-    def challenge(self, point: Point) -> Replies:
+    def verify(self, point: StationaryPoint) -> Replies:
         return _looped_if_nested(Game.respond)(self, point.x.reshape(self._shape))
 
     def respond(self, bids: Array) -> Replies:
@@ -182,7 +182,7 @@ class Game(Market):
         lanes = max(1, min(256, 2**18 // (math.prod(self._shape) ** 2 * self._shape[0])))
         return Batching(lanes, 64 * lanes, lanes >= 8, Game._refine if lanes >= 8 else None)
 
-    def _refine(self, point: Point) -> Candidate:
+    def _refine(self, point: StationaryPoint) -> Candidate:
         def linearized(game: Game, x: Array) -> tuple[Array, Array]:
             return linearize(partial(marginal_loss, game._problem()), x)
 

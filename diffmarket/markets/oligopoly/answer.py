@@ -1,6 +1,6 @@
 """What a solve finds, and from it the outputs with their derivatives, marks and notes.
 
-The benchmark and the screens cost far more than the equilibrium. A `Point` may leave them out, and
+The benchmark and the screens cost far more than the equilibrium. A `Candidates` may leave them out, and
 they are then found when an output needs them. Under `jit` they thus cost nothing unless it is used.
 """
 
@@ -33,14 +33,14 @@ from diffmarket.solvers.qp.parametric import Variables
 _AWAY, _MOVED, _DIFFERS = 1e-3, 1e-10, 1e-7
 
 
-class Point(NamedTuple):
+class Candidates(NamedTuple):
     spot: qp.Solution
     day_ahead: DayAhead | None = None
     benchmark: qp.Solution | None = None
     markups: screens.Markups | None = None
     pivotal: qp.Solution | None = None
 
-    def completed(self, setting: Setting, names: Collection[str]) -> "Point":
+    def completed(self, setting: Setting, names: Collection[str]) -> "Candidates":
         """With all that these outputs need."""
         point, wanted = self, self.spot.outcome == qp.Outcome.OPTIMAL
         if point.benchmark is None and needs_benchmark(names):
@@ -70,7 +70,7 @@ def needs_benchmark(names: Collection[str]) -> bool:
 class Answer:
     """Arrays have a last axis for the points. `sales` are given bids, in place of the point's."""
 
-    def __init__(self, setting: Setting, point: Point, sales: Any = None) -> None:
+    def __init__(self, setting: Setting, point: Candidates, sales: Any = None) -> None:
         self._setting, self._point, self._xp = setting, point, namespace(setting.auction, point)
         self._drift: tuple[Any, ...] | None = None
         if point.day_ahead is not None:
@@ -173,15 +173,15 @@ class Answer:
         spot = Spot(self._setting, auction, found.x, active.dual, active.rows)
         return Accounts(spot, sales, lambda: self._benchmark)
 
-    def _value(self, name: str, books: Accounts) -> Any:
+    def _value(self, name: str, own: Accounts) -> Any:
         setting = self._setting
         if name == "residual_supply_index":
             return accounts.residual_supply_index(setting)
         if name == "pivotal_supply":
             return setting.mean(screens.pivotal_supply(setting, self._with(name).pivotal))
         if name in accounts.UNILATERAL:
-            return books.unilateral(name, self._unilateral)
-        return books.value(name)
+            return own.unilateral(name, self._unilateral)
+        return own.value(name)
 
     def _with(self, *names: str) -> Any:
         self._point = self._point.completed(self._setting, names)

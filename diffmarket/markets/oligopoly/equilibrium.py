@@ -37,7 +37,7 @@ from diffmarket.solvers.xla.mapping import in_blocks
 #: The rounds in which sales must settle, and the rounds of short steps that follow if they do not.
 ROUNDS, SHORT_STEPS = 50, 14
 # Shares of the largest sale: a round that moves less has settled, and a firm does not move less.
-_SETTLED, _STILL = 1e-6, 1e-9
+_CONVERGED, _STILL = 1e-6, 1e-9
 # The two runs differ if their sales do by this share.
 _APART = 1e-4
 # A near reply is sought within so many times the last round's move, and this share of the range.
@@ -70,7 +70,7 @@ class DayAhead(NamedTuple):
     exact: Any
     accepted: Any
     #: By run: whether it settled.
-    settled: Any
+    converged: Any
     several: Any
     other_sales: Any
     other_spot: qp.Solution
@@ -141,7 +141,7 @@ def _find(frame: Frame, game: Game, spot: qp.Solution, limit: Any) -> tuple[qp.S
     first = best.exact[0] | (~best.exact[1] & (best.regret[0] <= best.regret[1]))
     runs = [jax.tree.map(lambda x, run=run: x[..., run, :], best) for run in range(_RUNS)]
     play, (low, high) = either(first, *runs), (run.sales for run in runs)
-    size = xp.maximum(xp.maximum(low, high).max(axis=0), _SETTLED * game.most.max(axis=0))
+    size = xp.maximum(xp.maximum(low, high).max(axis=0), _CONVERGED * game.most.max(axis=0))
     several = best.exact.all(axis=0) & (abs(high - low).max(axis=0) > _APART * size)
     other = either(several, runs[1][:2], play[:2])
     sales, spot, replies, regret, exact = play
@@ -164,23 +164,23 @@ def _round(frame: Frame, game: Game, search: _Search) -> _Search:
     )
     best = either(still & (regret < search.best.regret), play, search.best)
 
-    rounds, settled = search.rounds + 1, change <= _SETTLED * size
+    rounds, converged = search.rounds + 1, change <= _CONVERGED * size
     history = joined(sales[None], search.history[:-1])
-    cycles, centre = _cycle(search.history, history, 1e-3 * _SETTLED * size, settled)
+    cycles, centre = _cycle(search.history, history, 1e-3 * _CONVERGED * size, converged)
     centre = xp.where(live & (rounds <= ROUNDS), centre, search.centre)
     # Sales that are still closing in at the last round get a Newton step too, and time to show it.
-    in_time = rounds < xp.where(settled, 2 * ROUNDS, ROUNDS + _NEWTON_STEPS)
+    in_time = rounds < xp.where(converged, 2 * ROUNDS, ROUNDS + _NEWTON_STEPS)
     goes_on = xp.where(in_turn, ~still & ~cycles & in_time, search.short_steps <= SHORT_STEPS)
     live = live & whole & goes_on
     late, close = rounds >= ROUNDS, (~live | (change <= _CLOSE * size)).all(axis=0)
     leaps = live & in_turn & (change > 0) & (search.newton_steps < _NEWTON_STEPS)
-    leaps &= settled | late | (close & (search.newton_steps == 0))
+    leaps &= converged | late | (close & (search.newton_steps == 0))
     leapt, alone = branch(
         leaps.any(), lambda: _leapt(frame, game, cleared_at, spot), lambda: (sales, leaps)
     )
     # A long step has left the piece. One that is taken early must end where the replies would.
     length = abs(leapt - sales).max(axis=0)
-    leaps &= xp.where(settled, length <= _CLOSE * size, late | (alone & (length <= change)))
+    leaps &= xp.where(converged, length <= _CLOSE * size, late | (alone & (length <= change)))
     shortened = sales + (replies.sale - sales) / (search.short_steps + 1)
     sales = xp.where(in_turn, xp.where(leaps, leapt, sales), xp.where(live, shortened, sales))
 
@@ -226,10 +226,10 @@ def _replies(
     return sales, cleared_at, spot, replies
 
 
-def _cycle(before: Any, history: Any, near: Any, settled: Any) -> tuple[Any, Any]:
+def _cycle(before: Any, history: Any, near: Any, converged: Any) -> tuple[Any, Any]:
     """Whether the latest sales have come before, and their mean since then or over `history`."""
     xp, ages = namespace(history), np.arange(_LONGEST_CYCLE)[:, None, None]
-    repeats = (abs(before - history[0]).max(axis=1) <= near) & ~settled
+    repeats = (abs(before - history[0]).max(axis=1) <= near) & ~converged
     length = xp.where(repeats, ages + 1, _LONGEST_CYCLE).min(axis=0)
     return repeats.any(axis=0), (history * (ages < length)[:, None]).sum(axis=0) / length
 

@@ -16,7 +16,7 @@ from diffmarket.errors import InputError
 from diffmarket.markets.network import diagnosis
 from diffmarket.markets.network.market import TIE_BREAKERS
 from diffmarket.markets.oligopoly import accounts, equilibrium, messages, replies
-from diffmarket.markets.oligopoly.answer import Answer, Point
+from diffmarket.markets.oligopoly.answer import Answer, Candidates
 from diffmarket.markets.oligopoly.equilibrium import DayAhead
 from diffmarket.markets.oligopoly.replies import Frame, Game, Reply
 from diffmarket.markets.oligopoly.setting import Setting, solve
@@ -80,7 +80,7 @@ class Oligopoly(Study):
         alone = jax.tree.map(lambda x: x[..., 0], found._replace(point=None))
         return alone._replace(point=self._stored(found.point))
 
-    def challenge(self, point: Point) -> Replies | None:
+    def verify(self, point: Candidates) -> Replies | None:
         """`find` ends with every firm's global reply, so only its verdict is left to report."""
         point = self._with_lanes(point)
         if (day_ahead := point.day_ahead) is None:
@@ -96,7 +96,7 @@ class Oligopoly(Study):
         names = "price_hub_from_no_sales", "price_hub_from_largest_sales"
         return self._replies(day_ahead.replies, Group(dict(zip(names, hubs, strict=True))))
 
-    def settle(self, point: Point) -> Settlement:
+    def settle(self, point: Candidates) -> Settlement:
         point, outputs = self._with_lanes(point), self.outputs()
         setting = self._setting(len(point.spot.outcome) // self._scenario_count)
         answer, leaf = Answer(setting, point), self._as_leaf
@@ -118,7 +118,7 @@ class Oligopoly(Study):
         setting, xp, sales = self._setting(), namespace(self, bids), bids[:, None]
         found = setting.cleared(setting.with_sales(sales), xp.ones(setting.lanes, bool))
         ok = (diagnosis.code_of(setting.network, found.outcome) == Code.UNVERIFIED).all()
-        answer = Answer(setting, Point(found), sales)
+        answer = Answer(setting, Candidates(found), sales)
         names = [name for name in self.outputs() if name in accounts.OUTPUTS | accounts.COMPARISONS]
         return {name: xp.where(ok, answer.value(name)[..., 0], np.nan) for name in names}
 
@@ -190,25 +190,27 @@ class Oligopoly(Study):
         screens = {"pivotal_supply", *accounts.UNILATERAL}
         return self.settlements == 2 or self._asked is None or not screens.isdisjoint(self._asked)
 
-    def _stored(self, point: Point) -> Point:
+    def _stored(self, point: Candidates) -> Candidates:
         """A point has no lanes unless its market has, or has scenarios."""
         return point if self.scenarios is not None else jax.tree.map(self._as_leaf, point)
 
-    def _with_lanes(self, point: Point) -> Point:
+    def _with_lanes(self, point: Candidates) -> Candidates:
         return point if point.spot.x.ndim > 1 else jax.tree.map(lambda x: x[..., None], point)
 
     def _find(self, wanted: Any, explain: bool) -> Candidate:
         setting, xp = self._setting(len(wanted)), namespace(self, wanted)
         auction, network = setting.auction, setting.network
         wanted = xp.broadcast_to(wanted, (setting.lanes,))
-        point = Point(solve(auction, network, setting.slots, wanted))
+        point = Candidates(solve(auction, network, setting.slots, wanted))
         code, reason, detail = self._diagnosed(setting, point.spot, wanted, explain)
         verdict = Candidate(
             None, code, reason, (*detail, *[xp.zeros(len(code))] * (6 - len(detail)))
         )
         if self.settlements == 2:
             limit = self.regret_limit.reshape(-1)
-            point = Point(*equilibrium.find(Frame.of(setting), Game.of(setting), point.spot, limit))
+            point = Candidates(
+                *equilibrium.find(Frame.of(setting), Game.of(setting), point.spot, limit)
+            )
             verdict = either(code == Code.UNVERIFIED, _verdict_of(point.day_ahead), verdict)
         # Under a user's `jit`, what is not known to be needed is left to `settle`.
         point = point.completed(setting, self._asked or (self.outputs() if xp is np else ()))

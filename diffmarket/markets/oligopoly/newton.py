@@ -121,10 +121,10 @@ def _knots(
     bounds = Bounds.of(conditions.program, frame.balances)
     side = parametric.sides(conditions.active, len(frame.matrix))
     uphill = side_by_side(xp.where(slope > 0, 1.0, -1.0), plays, game.lanes(slope))[:, None]
-    fixed, here, ahead, push = _constant(
+    fixed, here, ahead, price_shift = _constant(
         (bounds, at, Variables(*(uphill * x for x in rates)), steepness)
     )
-    variable, distance = each(lambda own: fixed.next_knot(side, here, *own), (ahead, push))
+    variable, distance = each(lambda own: fixed.next_knot(side, here, *own), (ahead, price_shift))
     distance = xp.where(game.probability > 0, stacked(distance, plays), np.inf)
     first = (
         distance.argmin(axis=-1, keepdims=True) == np.arange(scenarios) if scenarios > 1 else True

@@ -227,8 +227,10 @@ def payoff_of(
     )
     positions = (game.contracts[:, None] + sales).sum(axis=0)
     numbers = map(by_lane, (sale, positions, game.spread_per_megawatt[None]))
-    push = -way * chosen * by_lane(game.steepness[:, None])
-    direction = joined(np.zeros(frame.first_firm), push, np.zeros(segments - frame.outputs.stop))
+    price_shift = -way * chosen * by_lane(game.steepness[:, None])
+    direction = joined(
+        np.zeros(frame.first_firm), price_shift, np.zeros(segments - frame.outputs.stop)
+    )
     program = game.program_at(frame, xp.concatenate([sales, sales], axis=1))
     x, active = jax.tree.map(lambda part: xp.tile(part, 2), (found.x, found.active))
 

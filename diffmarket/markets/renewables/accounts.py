@@ -79,13 +79,13 @@ def accounts(model: Model, day: DayAhead, expected: Expected) -> dict[str, Array
 def curve_accounts(model: Model, day: DayAhead, net_demand: Array) -> dict[str, Array]:
     """The real-time equilibrium at fixed capacities, with suppliers in the order given."""
     surplus = model.capacity - day.commitment
-    rooms = jnp.where(surplus > 0, surplus, 0.0)
-    rank = ranks(rooms)
+    residual_capacities = jnp.where(surplus > 0, surplus, 0.0)
+    rank = ranks(residual_capacities)
     price, supply, run_out = curve.clear(
-        by_rank(rooms, rank), model.slope, day.threshold(model), net_demand
+        by_rank(residual_capacities, rank), model.slope, day.threshold(model), net_demand
     )
     return {
         "curve_price": price,
-        "curve_supply": jnp.minimum(supply[:, None], rooms),
+        "curve_supply": jnp.minimum(supply[:, None], residual_capacities),
         "capacity_price": from_rank(run_out, rank),
     }

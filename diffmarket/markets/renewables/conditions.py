@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from diffmarket.markets.renewables import alike
+from diffmarket.markets.renewables import symmetric
 from diffmarket.markets.renewables.model import DayAhead, Model
 from diffmarket.solvers.elementwise import ratio, stack
 
@@ -51,7 +51,7 @@ def marginal_losses(model: Model, unknowns: Unknowns) -> Float[Array, "3 ..."]:
         path = DayAhead(
             jnp.ones_like(price), conventional_slope, cleared_slope, load_slope, bid_slope
         )
-        at, change = jax.jvp(lambda day: alike.expected(model, day), (day,), (path,))
+        at, change = jax.jvp(lambda day: symmetric.expected(model, day), (day,), (path,))
         return at.price, change.price, change.purchase, change.earnings
 
     # A buyer moves the cleared quantity along supply, and a supplier moves it along demand.
@@ -63,7 +63,7 @@ def marginal_losses(model: Model, unknowns: Unknowns) -> Float[Array, "3 ..."]:
     load_loss = price + ratio(load + purchase_change[0], load_slope, -real_time)
 
     # `earnings_change` has this supplier's commitment follow its old bid, as its rivals' do.
-    own_slope = alike.earnings_slope(model, day)
+    own_slope = symmetric.earnings_slope(model, day)
     lost_sales = load_slope - bid_slope
     price_effect = commitment + earnings_change[1] - own_slope * bid_slope
     supplier_loss = ratio(price_effect, lost_sales) - price - own_slope

@@ -123,14 +123,18 @@ class Top(NamedTuple):
 
 
 def top_of_curve(
-    rooms: Float[Array, "rivals ..."], largest: Array, slope: Array, threshold: Array, rivalry: Any
+    residual_capacities: Float[Array, "rivals ..."],
+    largest: Array,
+    slope: Array,
+    threshold: Array,
+    rivalry: Any,
 ) -> Top:
     """Without `rivalry` only the largest can have room, and it offers all of it at price zero."""
-    second, reach = rooms[-1], slope * threshold
+    second, reach = residual_capacities[-1], slope * threshold
     beyond_all = 2 * abs(largest) + reach
     return Top(
         second=second,
-        filled=rooms.sum(axis=0),
+        filled=residual_capacities.sum(axis=0),
         price=jnp.where(second > reach, second / slope, threshold),
         step_price=jnp.where(rivalry, threshold, 0.0),
         step_end=jnp.where(rivalry, jnp.where(second > reach, second, reach), beyond_all),
@@ -148,9 +152,9 @@ def only_segment(top: Top) -> Segment:
     return Segment(arc, knee, top.threshold, supply, zero)
 
 
-def segments(rooms: Float[Array, "rivals ..."], top: Top) -> Segment:
+def segments(residual_capacities: Float[Array, "rivals ..."], top: Top) -> Segment:
     """The segments, stacked from the lowest: each ends where one more of the rooms runs out."""
-    count = len(rooms)
+    count = len(residual_capacities)
 
     def descend(state: tuple[Array, Array], given: Any) -> Any:
         (price, filled), (rivals, supply, bottom) = state, given
@@ -158,18 +162,21 @@ def segments(rooms: Float[Array, "rivals ..."], top: Top) -> Segment:
         segment = _segment(arc, bottom)
         return (segment.low_price(bottom, count), arc.filled), segment
 
-    bottoms = jnp.concatenate([jnp.zeros_like(rooms[:1]), rooms[:-1]])
-    given = np.arange(count, 0, -1, dtype=np.int32), rooms, bottoms
+    bottoms = jnp.concatenate([jnp.zeros_like(residual_capacities[:1]), residual_capacities[:-1]])
+    given = np.arange(count, 0, -1, dtype=np.int32), residual_capacities, bottoms
     return jax.lax.scan(descend, (top.price, top.filled), given, reverse=True)[1]
 
 
 def clear(
-    rooms: Float[Array, "n ..."], slope: Array, threshold: Array, net_demand: Float[Array, "m ..."]
+    residual_capacities: Float[Array, "n ..."],
+    slope: Array,
+    threshold: Array,
+    net_demand: Float[Array, "m ..."],
 ) -> tuple[Array, Array, Array]:
     """z and S at each net demand, and the price at which each of the sorted rooms runs out."""
-    rivalry, largest = rooms[-2] > 0, rooms[-1]
-    top = top_of_curve(rooms[:-1], largest, slope, threshold, rivalry)
-    stacked = segments(rooms[:-1], top)
+    rivalry, largest = residual_capacities[-2] > 0, residual_capacities[-1]
+    top = top_of_curve(residual_capacities[:-1], largest, slope, threshold, rivalry)
+    stacked = segments(residual_capacities[:-1], top)
 
     # The segment that serves a net demand is the highest that begins below it.
     def choose(chosen: Segment, segment: Segment) -> tuple[Segment, None]:
@@ -178,7 +185,7 @@ def clear(
         reached = net_demand >= arc.filled + (arc.rivals + 1) * segment.bottom + extra
         return jax.tree.map(lambda new, old: jnp.where(reached, new, old), segment, chosen), None
 
-    shape = jnp.broadcast_shapes(net_demand.shape, rooms.shape[1:])
+    shape = jnp.broadcast_shapes(net_demand.shape, residual_capacities.shape[1:])
     lowest = jax.tree.map(lambda x: jnp.broadcast_to(x[0], shape), stacked)
     segment, _ = jax.lax.scan(choose, lowest, stacked)
     low_supply = segment.low_supply(net_demand)
@@ -194,12 +201,12 @@ def clear(
             *segment.arc.at(segment.depth(net_demand)),
         ),
     ]
-    price, supply = segment.low_price(low_supply, len(rooms) - 1), low_supply
+    price, supply = segment.low_price(low_supply, len(residual_capacities) - 1), low_supply
     for applies, own_price, own_supply in reversed(pieces):
         price, supply = jnp.where(applies, own_price, price), jnp.where(applies, own_supply, supply)
     last_price = jnp.where(largest > slope * threshold, largest / slope, threshold)
     run_out = jnp.concatenate([stacked.arc.price, last_price[None]])
-    return price, supply, jnp.where(rivalry & (rooms > 0), run_out, 0.0)
+    return price, supply, jnp.where(rivalry & (residual_capacities > 0), run_out, 0.0)
 
 
 def _threshold_depth(arc: Arc) -> Array:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from diffmarket.markets.renewables import alike, real_time
+from diffmarket.markets.renewables import real_time, symmetric
 from diffmarket.markets.renewables.bidding import Bids, Totals, clearing_level, excess_supply
 from diffmarket.markets.renewables.model import DayAhead, Model, coefficient, power
 from diffmarket.solvers.elementwise import leading
@@ -54,11 +54,11 @@ def effort(model: Model) -> Effort:
 
 
 def path(
-    model: Model, bids: Bids, player: Player, level: Array, are_alike: bool
+    model: Model, bids: Bids, player: Player, level: Array, is_symmetric: bool
 ) -> tuple[Array, Array]:
     """The player's payoff if it clears the market at each level, and the bid that does so.
 
-    With `are_alike`, all suppliers bid as the first does.
+    With `is_symmetric`, all suppliers bid as the first does.
     """
     price, conventional = model.at_level(level)
     excess = excess_supply(level, (model, bids.totals(model)))
@@ -76,11 +76,11 @@ def path(
     if not model.suppliers:
         expected = real_time.expected(model, day)
         earnings = expected.earnings
-    elif are_alike:
+    elif is_symmetric:
         day = day._replace(commitment=commitments[0])
         expected = real_time.expected(model, day)
         earnings = expected.earnings + jax.lax.cond(
-            is_supplier, lambda: alike.earnings_change(model, day, sale), lambda: 0 * sale
+            is_supplier, lambda: symmetric.earnings_change(model, day, sale), lambda: 0 * sale
         )
     else:
         is_own = leading(np.arange(model.suppliers), level.ndim) == player.number
@@ -114,7 +114,7 @@ def reach(model: Model, bids: Bids, player: Player, level: Array) -> tuple[Array
 
 
 def best_reply(
-    model: Model, bids: Bids, player: Player, level: Array, are_alike: bool
+    model: Model, bids: Bids, player: Player, level: Array, is_symmetric: bool
 ) -> tuple[Array, Array, Array]:
     """The player's best bid, its payoff there, and its payoff at `level`, where the bids clear."""
     plan, (low, high) = effort(model), reach(model, bids, player, level)
@@ -131,7 +131,7 @@ def best_reply(
     grid = jnp.sort(jnp.clip(grid, low, high))
 
     def value(level: Array) -> Array:
-        return path(model, bids, player, level, are_alike)[0]
+        return path(model, bids, player, level, is_symmetric)[0]
 
     if model.suppliers:
         levels, payoffs = scan_and_bisect(value, grid, _RESOLUTION)
@@ -140,5 +140,5 @@ def best_reply(
     else:
         best, payoff = maximize_on_grid(value, grid, samples=0, resolution=2e-6)
         now = value(level)
-    reply = path(model, bids, player, best, are_alike)[1]
+    reply = path(model, bids, player, best, is_symmetric)[1]
     return jnp.where(payoff > now, reply, player.bid), payoff, now

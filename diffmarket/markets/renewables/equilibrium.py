@@ -34,7 +34,7 @@ _STARTS = np.array(
 )
 
 
-class Point(NamedTuple):
+class Root(NamedTuple):
     """A solution, with the Jacobian of the marginal losses near it for the next warm start."""
 
     unknowns: Unknowns
@@ -42,15 +42,15 @@ class Point(NamedTuple):
     corners: Corners
 
 
-def find(model: Model) -> tuple[Point, Array]:
+def find(model: Model) -> tuple[Root, Array]:
     """Newton's method from each start in turn, until one converges; and whether one did."""
     no = jnp.zeros((), bool)
-    blank = Point(jnp.zeros(3), jnp.zeros((3, 3)), Corners(no, no, no))
+    blank = Root(jnp.zeros(3), jnp.zeros((3, 3)), Corners(no, no, no))
 
-    def attempt(index: Array) -> tuple[Point, Array]:
+    def attempt(index: Array) -> tuple[Root, Array]:
         idle = index == len(_STARTS) - 1
 
-        def propose(point: Point) -> Proposal:
+        def propose(point: Root) -> Proposal:
             losses, jacobian = _differences(model, point.unknowns)
             step, corners, error = _step(model, point.unknowns, losses, jacobian)
             # Nobody can sell into an idle market, so it is enough that nobody wants to buy.
@@ -58,9 +58,9 @@ def find(model: Model) -> tuple[Point, Array]:
             length = jnp.where((losses[2] >= 0) & traders_stay, 0.0, jnp.nan)
             length = jnp.where(idle, length, _length(model, point.unknowns, step))
             corners = Corners(corners.commitment | idle, corners.load | idle, idle)
-            return Proposal(Point(jnp.where(idle, 0.0, step), jacobian, corners), length, error)
+            return Proposal(Root(jnp.where(idle, 0.0, step), jacobian, corners), length, error)
 
-        def move(point: Point, step: Point, fraction: Any) -> Point:
+        def move(point: Root, step: Root, fraction: Any) -> Root:
             return step._replace(unknowns=_moved(point.unknowns, fraction * step.unknowns))
 
         start = blank._replace(unknowns=_start(model, jnp.asarray(_STARTS)[index]))
@@ -72,7 +72,7 @@ def find(model: Model) -> tuple[Point, Array]:
     return _on_corners(point), score > 0
 
 
-def refine(model: Model, start: Point) -> tuple[Point, Array]:
+def refine(model: Model, start: Root) -> tuple[Root, Array]:
     """Broyden's method from a neighbour's solution and Jacobian, and which lanes converged."""
 
     def advance(state: Any) -> tuple[Any, Array]:
@@ -85,7 +85,7 @@ def refine(model: Model, start: Point) -> tuple[Point, Array]:
         # The residuals count too, since a poor Jacobian can make a step short.
         length = jnp.maximum(_length(model, point.unknowns, step), jnp.sqrt(error) / 10)
         moved = jnp.where(length <= 1, _moved(point.unknowns, step), point.unknowns)
-        return (length, Point(moved, jacobian, corners), moved - point.unknowns, losses), length
+        return (length, Root(moved, jacobian, corners), moved - point.unknowns, losses), length
 
     zeros = jnp.zeros_like(start.unknowns)
     first = zeros[0], start, zeros, zeros
@@ -93,7 +93,7 @@ def refine(model: Model, start: Point) -> tuple[Point, Array]:
     return _on_corners(point), converged & _trades(point)
 
 
-def follow(model: Model, point: Point) -> Unknowns:
+def follow(model: Model, point: Root) -> Unknowns:
     """The point's unknowns, with the derivatives that its conditions imply."""
 
     def solve(unknowns: Unknowns, given: Any, change: Array) -> Array:
@@ -107,7 +107,7 @@ def follow(model: Model, point: Point) -> Unknowns:
     return implicit(residuals, point.unknowns, (model, point.corners), solve)
 
 
-def corrected(model: Model, point: Point) -> Unknowns:
+def corrected(model: Model, point: Root) -> Unknowns:
     """One Newton step from a point towards the solution of a slightly different model."""
     held = stack(point.corners.idle, point.corners.commitment, point.corners.load)
     jacobian = jnp.where(held[:, None], leading(np.eye(3), held.ndim - 1), point.jacobian)
@@ -163,11 +163,11 @@ def _moved(unknowns: Unknowns, step: Array) -> Unknowns:
     return jnp.maximum(unknowns + step, leading(np.array([-np.inf, 0, 0]), unknowns.ndim - 1))
 
 
-def _on_corners(point: Point) -> Point:
+def _on_corners(point: Root) -> Root:
     held = stack(point.corners.idle, point.corners.commitment, point.corners.load)
     return point._replace(unknowns=jnp.where(held, 0.0, point.unknowns))
 
 
-def _trades(point: Point) -> Array:
+def _trades(point: Root) -> Array:
     """Where nothing is sold, conditions hold trivially at any price below p0."""
     return (point.unknowns[0] > 0) | ~point.corners.commitment

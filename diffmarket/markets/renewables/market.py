@@ -237,7 +237,7 @@ class Renewables(Market):
             return settling.at_day_ahead(self._model, self.day_ahead, self.net_demand)
         return settling.at_equilibrium(self._model, point)
 
-    def challenge(self, point: Any) -> Replies | None:
+    def verify(self, point: Any) -> Replies | None:
         if self.day_ahead is not None or self._is_convex:
             return None
         bids, level = settling.bids_at(self._model, point)
@@ -318,8 +318,10 @@ class Renewables(Market):
     def _model(self) -> Model:
         capacity = None
         if self.renewable_suppliers:
-            law = self.capacity
-            capacity = law["values"] if self._is_fixed else (law.low, law.high)
+            distribution = self.capacity
+            capacity = (
+                distribution["values"] if self._is_fixed else (distribution.low, distribution.high)
+            )
         return Model(
             slope=self.conventional_slope,
             min_price=self.conventional_min_price,

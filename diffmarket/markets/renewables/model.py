@@ -83,7 +83,7 @@ class DayAhead(NamedTuple):
     commitment: Array
 
     @property
-    def alike(self) -> bool:
+    def symmetric(self) -> bool:
         return self.commitment.ndim == self.price.ndim
 
     def threshold(self, model: Model) -> Array:

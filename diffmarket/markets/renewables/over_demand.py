@@ -58,11 +58,11 @@ def over_demand(
 
     Earnings come in that order, with the largest supplier's last.
     """
-    rooms = jnp.where(others > 0, others, 0.0)
-    shortfall = rooms - others
+    residual_capacities = jnp.where(others > 0, others, 0.0)
+    shortfall = residual_capacities - others
     origin = day.cleared - shortfall.sum(axis=0)  # the demand at which net demand is zero
     slope, threshold = model.slope, day.threshold(model)
-    top = curve.top_of_curve(rooms, largest.high, slope, threshold, largest.rivalry)
+    top = curve.top_of_curve(residual_capacities, largest.high, slope, threshold, largest.rivalry)
 
     def straight(only: Segment | None) -> tuple[Moments, Array]:
         return straight_pieces(model, day, origin, top, largest, only, shortcuts.from_second)
@@ -72,7 +72,7 @@ def over_demand(
         return Moments(*(largest.mass * x for x in found))
 
     # Above the price at which it runs out, a supplier sells its room and forgoes the rest of S.
-    if len(rooms) == 1:
+    if len(residual_capacities) == 1:
         segment = curve.only_segment(top)
         total, forgone = straight(segment)
         total, forgone = add(total, curved(segment, on_arc, shortcuts.arcs)), forgone[None]
@@ -83,7 +83,7 @@ def over_demand(
             own = curved(segment, on_arc, shortcuts.arcs), curved(segment, below_threshold)
             return add(above, *own), above.sales - segment.arc.supply * above.price
 
-        stacked = curve.segments(rooms, top)
+        stacked = curve.segments(residual_capacities, top)
         total, forgone = jax.lax.scan(descend, straight(None)[0], stacked, reverse=True)
     earnings = total.sales - forgone - shortfall * total.price
 

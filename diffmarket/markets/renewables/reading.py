@@ -22,9 +22,11 @@ _CAPACITY_KEYS = {"uniform": ("low", "high"), "fixed": ("values",)}
 
 def read_demand(value: Any) -> Group:
     given = inputs.table("demand", value, required=("distribution", "mean", "std"))
-    law = inputs.choice("demand.distribution", given["distribution"], ("normal", "uniform"))
+    distribution = inputs.choice(
+        "demand.distribution", given["distribution"], ("normal", "uniform")
+    )
     moments = {key: inputs.numbers(f"demand.{key}", given[key], 0) for key in ("mean", "std")}
-    return Group(distribution=law, **moments)
+    return Group(distribution=distribution, **moments)
 
 
 def read_nodes(value: Any, suppliers: int, demand: Group, capacity: Group | None) -> int:
@@ -59,14 +61,22 @@ def read_suppliers(value: Any, capacity: Any) -> int:
 
 def read_capacity(value: Any, count: int) -> tuple[Group, Names]:
     given = inputs.table("capacity", value, ("distribution",), ("low", "high", "values"))
-    law = inputs.choice("capacity.distribution", given["distribution"], _CAPACITY_KEYS)
-    inputs.table(f"a {law} capacity", given, required=("distribution", *_CAPACITY_KEYS[law]))
-    inputs.count(f"with {law} capacities, renewable_suppliers", count, most=MOST_SUPPLIERS[law])
-    if law == "fixed":
+    distribution = inputs.choice("capacity.distribution", given["distribution"], _CAPACITY_KEYS)
+    inputs.table(
+        f"a {distribution} capacity",
+        given,
+        required=("distribution", *_CAPACITY_KEYS[distribution]),
+    )
+    inputs.count(
+        f"with {distribution} capacities, renewable_suppliers",
+        count,
+        most=MOST_SUPPLIERS[distribution],
+    )
+    if distribution == "fixed":
         values, names = _by_supplier("capacity.values", given["values"], count)
-        return Group(distribution=law, values=values), names
+        return Group(distribution=distribution, values=values), names
     ends = {key: inputs.numbers(f"capacity.{key}", given[key], 0) for key in ("low", "high")}
-    return Group(distribution=law, **ends), None
+    return Group(distribution=distribution, **ends), None
 
 
 def read_day_ahead(value: Any, count: int, names: Names) -> tuple[Group, Names]:

@@ -2,7 +2,7 @@
 
 import jax
 
-from diffmarket.markets.renewables import alike, conventional_only, unlike
+from diffmarket.markets.renewables import asymmetric, conventional_only, symmetric
 from diffmarket.markets.renewables.model import DayAhead, Expected, Model
 
 
@@ -11,5 +11,5 @@ def expected(model: Model, day: DayAhead) -> Expected:
     if not model.suppliers:
         return conventional_only.expected(model, day)
     if model.cubature is None:
-        return unlike.at_capacities(model, day, model.capacity)
-    return alike.expected(model, day) if day.alike else unlike.expected(model, day)
+        return asymmetric.at_capacities(model, day, model.capacity)
+    return symmetric.expected(model, day) if day.symmetric else asymmetric.expected(model, day)

@@ -40,9 +40,9 @@ def search(model: Model, bids: Bids, level: Array, everyone: bool) -> tuple[Arra
     Unless `everyone` is asked for, players of one role must bid alike.
     """
 
-    def among(players: Player, are_alike: bool) -> tuple[Array, Array, Array]:
+    def among(players: Player, is_symmetric: bool) -> tuple[Array, Array, Array]:
         return jax.lax.map(
-            lambda player: deviations.best_reply(model, bids, player, level, are_alike), players
+            lambda player: deviations.best_reply(model, bids, player, level, is_symmetric), players
         )
 
     def by_role() -> tuple[Array, Array, Array]:
@@ -92,7 +92,7 @@ def _curves(model: Model, bids: Bids) -> tuple[Array, Array, Array]:
             level - jnp.where(level > 0, jnp.minimum(near, level / 2), near),
         )
         levels = jnp.linspace(low, jnp.minimum(high, level + model.demand.size / 2), 80)
-        along = partial(deviations.path, model, bids, player, are_alike=True)
+        along = partial(deviations.path, model, bids, player, is_symmetric=True)
         payoffs, choices = jax.lax.map(along, levels)
         return player.bid, payoffs, choices
 

@@ -21,7 +21,7 @@ from diffmarket.markets.renewables.accounts import accounts, curve_accounts
 from diffmarket.markets.renewables.bidding import Bids
 from diffmarket.markets.renewables.model import DayAhead, Expected, Model
 from diffmarket.markets.renewables.sampling_error import standard_errors
-from diffmarket.solvers.implicit import gate
+from diffmarket.solvers.implicit import mask_gradient
 from diffmarket.solvers.xla import device
 from diffmarket.solvers.xla.mapping import blockwise
 
@@ -68,7 +68,7 @@ def quadrature_lanes(suppliers: int) -> int:
     return 32 if suppliers == 2 else 1
 
 
-def _both_stages(model: Model, point: equilibrium.Point) -> tuple[DayAhead, Expected]:
+def _both_stages(model: Model, point: equilibrium.Root) -> tuple[DayAhead, Expected]:
     day = conditions.day_ahead(model, equilibrium.follow(model, point))
     return day, real_time.expected(model, day)
 
@@ -105,9 +105,11 @@ def at_day_ahead(model: Model, given: Group, net_demand: Array | None) -> Settle
         outputs |= standard_errors(model, day)
     if model.suppliers and model.cubature is None:
         surplus = model.capacity - commitment
-        exhausted, rooms = (surplus == 0).sum(axis=0), (surplus > 0).sum(axis=0)
-        tied = ((surplus == surplus[:, None]) & (surplus > 0)).sum(axis=(0, 1)) > rooms
-        kink, jump = kink | tied | (exhausted > 0), (rooms == 1) & (exhausted > 0)
+        exhausted, residual_capacities = (surplus == 0).sum(axis=0), (surplus > 0).sum(axis=0)
+        tied = ((surplus == surplus[:, None]) & (surplus > 0)).sum(
+            axis=(0, 1)
+        ) > residual_capacities
+        kink, jump = kink | tied | (exhausted > 0), (residual_capacities == 1) & (exhausted > 0)
     return Settlement(outputs, notes=Group(_accuracy_notes(model)), kink=kink, jump=jump)
 
 
@@ -122,7 +124,7 @@ def _accuracy_notes(model: Model) -> dict[str, Any]:
 def at_bids(model: Model, bids: Bids) -> dict[str, Array]:
     """The outputs where any bids clear, or NaN if they do not."""
     valid = can_clear(model, bids)
-    model, bids = gate((model, bids), valid)
+    model, bids = mask_gradient((model, bids), valid)
     day = bidding.outcome(model, bids, level_at(model, bids))
     expected = real_time.expected(model, day)
     if model.suppliers:

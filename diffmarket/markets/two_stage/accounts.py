@@ -4,14 +4,20 @@ from jaxtyping import Array
 
 from diffmarket.engine.records import Quantity
 from diffmarket.markets.two_stage.clearing import Trades
-from diffmarket.markets.two_stage.setting import Setting
+from diffmarket.markets.two_stage.parameters import Parameters
 
 _FIRM, _LOAD = ("firm",), ("load",)
 
 
-def profit(cost: Array, sold: Array, price: Array, added: Array, net_price: Array) -> Array:
-    """A firm sells `sold` day-ahead, and `added` at the real-time price net of the charge."""
-    return price * sold + net_price * added - cost * (sold + added) ** 2 / 2
+def profit(
+    cost: Array, output_day_ahead: Array, price: Array, output_real_time: Array, net_price: Array
+) -> Array:
+    """A firm sells `output_day_ahead` day-ahead, and `output_real_time` at the real-time price net of the charge."""
+    return (
+        price * output_day_ahead
+        + net_price * output_real_time
+        - cost * (output_day_ahead + output_real_time) ** 2 / 2
+    )
 
 
 def payment(demand: Array | float, bought: Array, price: Array, gross_price: Array) -> Array:
@@ -19,7 +25,7 @@ def payment(demand: Array | float, bought: Array, price: Array, gross_price: Arr
     return price * bought + gross_price * (demand - bought)
 
 
-def describe(market: Setting) -> dict[str, Quantity]:
+def describe(market: Parameters) -> dict[str, Quantity]:
     bid = "MW" if market.bidding == "intercept" else "MW per $/MWh"
     outputs = {
         "price_day_ahead": Quantity("$/MWh", (), "day-ahead price"),
@@ -48,12 +54,12 @@ def describe(market: Setting) -> dict[str, Quantity]:
     return outputs
 
 
-def outputs(market: Setting, trades: Trades) -> dict[str, Array]:
-    first, second, sold, added = trades[:4]
+def outputs(market: Parameters, trades: Trades) -> dict[str, Array]:
+    first, second, output_day_ahead, output_real_time = trades[:4]
     charge = market.charge(trades.shortfall)
-    profits = profit(market.cost, sold, first, added, second - charge)
+    profits = profit(market.cost, output_day_ahead, first, output_real_time, second - charge)
     payments = payment(market.demand, trades.purchases, first, second + charge)
-    production_cost = (market.cost * (sold + added) ** 2).sum(0) / 2
+    production_cost = (market.cost * (output_day_ahead + output_real_time) ** 2).sum(0) / 2
     fair_price, fair_output = competitive(market)
     fair_profits = fair_price * fair_output - market.cost * fair_output**2 / 2
     found = {
@@ -70,9 +76,9 @@ def outputs(market: Setting, trades: Trades) -> dict[str, Array]:
         "virtual_bid": -trades.virtual_purchase,
         "bid_day_ahead": trades.bid_day_ahead,
         "bid_real_time": trades.bid_real_time,
-        "output_day_ahead": sold,
-        "output_real_time": added,
-        "output": sold + added,
+        "output_day_ahead": output_day_ahead,
+        "output_real_time": output_real_time,
+        "output": output_day_ahead + output_real_time,
         "profit": profits,
         "firm_market_power": profits - fair_profits,
         "load_day_ahead": trades.purchases,
@@ -82,7 +88,7 @@ def outputs(market: Setting, trades: Trades) -> dict[str, Array]:
     return {name: value for name, value in found.items() if value is not None}
 
 
-def competitive(market: Setting) -> tuple[Array, Array]:
+def competitive(market: Parameters) -> tuple[Array, Array]:
     """The price of both stages and each firm's output when nobody is strategic."""
     cost = market.estimated_cost if market.mitigation == "real-time" else market.cost
     price = market.total_demand / (1 / cost).sum(0)

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from diffmarket.engine.group import Group
 from diffmarket.markets.two_stage import clearing, real_time
 from diffmarket.markets.two_stage.accounts import payment, profit
-from diffmarket.markets.two_stage.setting import Setting
+from diffmarket.markets.two_stage.parameters import Parameters
 
 # Shares stop this short of the ends, where a slope is infinite or a stage is empty.
 MARGIN = 1e-9
@@ -35,7 +35,7 @@ class Choice(NamedTuple):
 class Position:
     """The market cleared at given bids. Arrays have a last axis, along which trials run."""
 
-    def __init__(self, market: Setting, bids: Group) -> None:
+    def __init__(self, market: Parameters, bids: Group) -> None:
         self.market, self.bids = jax.tree.map(lambda x: x[..., None], (market, bids))
         self.trades = clearing.clear(self.market, self.bids)
         self.first, self.second = clearing.auctions(self.market, self.bids)
@@ -44,35 +44,51 @@ class Position:
         self.charge = self.market.charge(self.trades.shortfall)
         self.totals = self.first.bids.sum(0), self.second.bids.sum(0)
 
-    def day_ahead(self, firm: Array, foresight: str) -> Choice:
-        """A firm's day-ahead bid. `foresight` is its concept, or `idle` if real time is empty."""
+    def day_ahead(self, firm: Array, conjecture: str) -> Choice:
+        """A firm's day-ahead bid. `conjecture` is its concept, or `idle` if real time is empty."""
         market, trades = self.market, self.trades
         cost, rivals = market.cost[firm], self.totals[0] - self.first.bids[firm]
 
         def payoff(bid: Array) -> Array:
             if market.strategic_firms:
-                price, sold = self.first.clear(bid, rivals + bid, self.bought)
+                price, output_day_ahead = self.first.clear(bid, rivals + bid, self.bought)
             else:
-                price, sold = trades.price_day_ahead, self.first.supply(bid, trades.price_day_ahead)
-            later, added = trades.price_real_time, trades.sales_real_time[firm]
+                price, output_day_ahead = (
+                    trades.price_day_ahead,
+                    self.first.supply(bid, trades.price_day_ahead),
+                )
+            price_real_time, output_real_time = (
+                trades.price_real_time,
+                trades.output_real_time[firm],
+            )
             if market.bidding == "uniform":
                 if market.strategic_firms:
-                    later, _ = self.second.clear(bid, rivals + bid, self.demand)
-                added = self.second.supply(bid, later) - sold
+                    price_real_time, _ = self.second.clear(bid, rivals + bid, self.demand)
+                output_real_time = self.second.supply(bid, price_real_time) - output_day_ahead
             elif self.second.gross:
-                added = added + trades.sales_day_ahead[firm] - sold
-            elif market.strategic_firms and foresight == "mirror":
+                output_real_time = (
+                    output_real_time + trades.output_day_ahead[firm] - output_day_ahead
+                )
+            elif market.strategic_firms and conjecture == "mirror":
                 share = self.second.bids[firm] / self.totals[1]
-                later = (self.charge + cost * (sold + added)) / real_time.discount(share)
-                later = jnp.where(share < 0.5, later, jnp.nan)
-            elif market.strategic_firms and foresight == "subgame-perfect":
+                price_real_time = (
+                    self.charge + cost * (output_day_ahead + output_real_time)
+                ) / real_time.discount(share)
+                price_real_time = jnp.where(share < 0.5, price_real_time, jnp.nan)
+            elif market.strategic_firms and conjecture == "subgame-perfect":
                 own = jnp.arange(market.firms)[:, None] == firm
-                positions = jnp.where(own, sold, self.first.supply(self.first.bids, price))
-                later, sales = real_time.equilibrium(market, positions, trades.shortfall, trades)
-                added = sales[firm]
-            return profit(cost, sold, price, added, later - self.charge)
+                positions = jnp.where(
+                    own, output_day_ahead, self.first.supply(self.first.bids, price)
+                )
+                price_real_time, sales = real_time.equilibrium(
+                    market, positions, trades.shortfall, trades
+                )
+                output_real_time = sales[firm]
+            return profit(
+                cost, output_day_ahead, price, output_real_time, price_real_time - self.charge
+            )
 
-        quadratic = market.bidding != "slope" or not market.strategic_firms or foresight == "idle"
+        quadratic = market.bidding != "slope" or not market.strategic_firms or conjecture == "idle"
         return self._of_firm(self.first, firm, rivals, payoff)._replace(quadratic=quadratic)
 
     def real_time(self, firm: Array) -> Choice:
@@ -82,14 +98,22 @@ class Position:
 
         def payoff(bid: Array) -> Array:
             if market.strategic_firms:
-                later, added = self.second.clear(bid, rivals + bid, trades.shortfall, first)
+                price_real_time, output_real_time = self.second.clear(
+                    bid, rivals + bid, trades.shortfall, first
+                )
             else:
-                later, added = (
+                price_real_time, output_real_time = (
                     trades.price_real_time,
                     self.second.supply(bid, trades.price_real_time),
                 )
-            sold = trades.sales_day_ahead[firm]
-            return profit(market.cost[firm], sold, first, added, later - self.charge)
+            output_day_ahead = trades.output_day_ahead[firm]
+            return profit(
+                market.cost[firm],
+                output_day_ahead,
+                first,
+                output_real_time,
+                price_real_time - self.charge,
+            )
 
         return self._of_firm(self.second, firm, rivals, payoff)
 
@@ -103,12 +127,16 @@ class Position:
                 return -payment(demand, purchase, trades.price_day_ahead, gross)
             shortfall = trades.shortfall - (purchase - now)
             bought = self.bought + (purchase - now)
-            price, sold = self.first.clear(self.first.bids, self.totals[0], bought)
+            price, output_day_ahead = self.first.clear(self.first.bids, self.totals[0], bought)
             if market.strategic_firms and not self.second.gross:
-                later, _ = real_time.equilibrium(market, sold, shortfall, trades)
+                price_real_time, _ = real_time.equilibrium(
+                    market, output_day_ahead, shortfall, trades
+                )
             else:
-                later, _ = clearing.clear_real_time(market, self.second, sold, shortfall, price)
-            return -payment(demand, purchase, price, later + market.charge(shortfall))
+                price_real_time, _ = clearing.clear_real_time(
+                    market, self.second, output_day_ahead, shortfall, price
+                )
+            return -payment(demand, purchase, price, price_real_time + market.charge(shortfall))
 
         if not market.strategic_loads:
             # A price taker's payoff is linear, so it is held to moves of one total demand.

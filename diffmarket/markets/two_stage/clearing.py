@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from diffmarket.engine.group import Group
-from diffmarket.markets.two_stage.setting import Setting
+from diffmarket.markets.two_stage.parameters import Parameters
 
 
 class Trades(NamedTuple):
@@ -14,8 +14,8 @@ class Trades(NamedTuple):
 
     price_day_ahead: Array
     price_real_time: Array
-    sales_day_ahead: Array
-    sales_real_time: Array
+    output_day_ahead: Array
+    output_real_time: Array
     #: What each load buys day-ahead, and what the virtual bidders buy in total.
     purchases: Array
     virtual_purchase: Array
@@ -57,7 +57,7 @@ class Auction(NamedTuple):
         return price, jnp.where(none, quantity / firms, self.supply(bid, price))
 
 
-def auctions(market: Setting, bids: Group) -> tuple[Auction, Auction]:
+def auctions(market: Parameters, bids: Group) -> tuple[Auction, Auction]:
     """The day-ahead and the real-time auction, with the operator's bids in a mitigated one."""
     intercept = market.bidding == "intercept"
     if market.mitigation == "day-ahead":
@@ -72,33 +72,49 @@ def auctions(market: Setting, bids: Group) -> tuple[Auction, Auction]:
 
 
 def clear_real_time(
-    market: Setting, auction: Auction, sold: Array, shortfall: Array, price_day_ahead: Array
+    market: Parameters,
+    auction: Auction,
+    output_day_ahead: Array,
+    shortfall: Array,
+    price_day_ahead: Array,
 ) -> tuple[Array, Array]:
     """The real-time price and sales, at fixed bids."""
     quantity = market.total_demand if auction.gross else shortfall
     price, sales = auction.clear(auction.bids, auction.bids.sum(0), quantity, price_day_ahead)
-    return price, sales - sold if auction.gross else sales
+    return price, sales - output_day_ahead if auction.gross else sales
 
 
-def clear(market: Setting, bids: Group) -> Trades:
+def clear(market: Parameters, bids: Group) -> Trades:
     first, second = auctions(market, bids)
     virtual = -bids.virtual.sum(0)
     shortfall = (market.demand - bids.load).sum(0) - virtual
-    price, sold = first.clear(first.bids, first.bids.sum(0), bids.load.sum(0) + virtual)
-    later, added = clear_real_time(market, second, sold, shortfall, price)
+    price, output_day_ahead = first.clear(first.bids, first.bids.sum(0), bids.load.sum(0) + virtual)
+    price_real_time, output_real_time = clear_real_time(
+        market, second, output_day_ahead, shortfall, price
+    )
     day_ahead = bids.get("day_ahead")
     real_time = day_ahead if market.bidding == "uniform" else bids.get("real_time")
-    return Trades(price, later, sold, added, bids.load, virtual, shortfall, day_ahead, real_time)
+    return Trades(
+        price,
+        price_real_time,
+        output_day_ahead,
+        output_real_time,
+        bids.load,
+        virtual,
+        shortfall,
+        day_ahead,
+        real_time,
+    )
 
 
-def bid_names(market: Setting) -> list[str]:
+def bid_names(market: Parameters) -> list[str]:
     """The entries of `result.bids`."""
     absent = {"day-ahead": "day_ahead", "real-time": "real_time"}.get(market.mitigation)
     absent = "real_time" if market.bidding == "uniform" else absent
     return [name for name in ("day_ahead", "real_time", "load", "virtual") if name != absent]
 
 
-def bids_behind(market: Setting, trades: Trades) -> Group:
+def bids_behind(market: Parameters, trades: Trades) -> Group:
     """The bids of all players. Virtual bidders bid alike, and a purchase is a negative bid."""
     each = -trades.virtual_purchase / max(market.virtual_bidders, 1)
     bids = {

@@ -13,9 +13,9 @@ from diffmarket.engine.group import Group
 from diffmarket.engine.records import PayoffCurve, Replies
 from diffmarket.markets.two_stage import accounts
 from diffmarket.markets.two_stage.choices import Choice, Position
-from diffmarket.markets.two_stage.setting import Setting
+from diffmarket.markets.two_stage.parameters import Parameters
 from diffmarket.solvers.maximize import maximize_on_grid, maximize_quadratic
-from diffmarket.solvers.xla.compiling import SOON, tuned
+from diffmarket.solvers.xla.compiling import QUICK_TO_COMPILE, tuned
 
 # Trials on each side of the present choice, as fractions of the way to that end of the range. They
 # grow by less than a factor of two, which cannot step over a second peak as high as the first.
@@ -33,16 +33,16 @@ class _Side(NamedTuple):
     label: str
 
 
-def _sides(position: Position, foresight: str, traders: int) -> Iterator[_Side]:
+def _sides(position: Position, conjecture: str, traders: int) -> Iterator[_Side]:
     market, bids, axes = position.market, position.bids, position.market.axes()
     firms = [f"firm {label}" for label in axes["firm"].labels]
     unit = "intercept (MW)" if market.bidding == "intercept" else "slope (MW per $/MWh)"
     if "day_ahead" in bids:
-        choice = partial(position.day_ahead, foresight=foresight)
+        choice = partial(position.day_ahead, conjecture=conjecture)
         yield _Side("day_ahead", firms, choice, f"day-ahead {unit}")
     if "real_time" in bids:
-        later = [f"{firm} in real time" for firm in firms]
-        yield _Side("real_time", later, position.real_time, f"real-time {unit}")
+        price_real_time = [f"{firm} in real time" for firm in firms]
+        yield _Side("real_time", price_real_time, position.real_time, f"real-time {unit}")
     demand = jnp.concatenate([market.demand, jnp.zeros((traders, 1))])
     bought = jnp.concatenate([bids.load, -bids.virtual[:traders]])
     loads = len(market.demand)
@@ -56,7 +56,9 @@ def _sides(position: Position, foresight: str, traders: int) -> Iterator[_Side]:
     yield _Side("load", buyers, buyer, "day-ahead bid (MW)")
 
 
-def respond(market: Setting, bids: Group, foresight: str, traders: int, enough: float) -> Replies:
+def respond(
+    market: Parameters, bids: Group, conjecture: str, traders: int, enough: float
+) -> Replies:
     """The best replies of all firms and loads, and of the first `traders` virtual bidders.
 
     A peak is not refined if it is flat to within `enough`, relative to the total payment.
@@ -64,7 +66,7 @@ def respond(market: Setting, bids: Group, foresight: str, traders: int, enough: 
     position = Position(market, bids)
     cleared = accounts.outputs(position.market, position.trades)
     scale = jnp.maximum(abs(cleared["payment"]).sum(), cleared["production_cost"].sum())
-    sides = list(_sides(position, foresight, traders))
+    sides = list(_sides(position, conjecture, traders))
     found = [_replies(side, scale, enough) for side in sides]
     replies = {side.entry: reply for side, (reply, _, _) in zip(sides, found, strict=True)}
     replies["load"], replies["virtual"] = jnp.split(replies["load"], [len(market.demand)])
@@ -73,7 +75,7 @@ def respond(market: Setting, bids: Group, foresight: str, traders: int, enough: 
     return Replies(players, Group(replies), reply, payoff, gain, scale)
 
 
-def subgame_perfect_gain(market: Setting, bids: Group) -> Array:
+def subgame_perfect_gain(market: Parameters, bids: Group) -> Array:
     """The most that a firm gains day-ahead if its rivals truly best-respond in real time."""
     firms = next(_sides(Position(market, bids), "subgame-perfect", 0))
     return _replies(firms, jnp.zeros(()), 0.0)[2].max()
@@ -104,19 +106,19 @@ def _replies(side: _Side, scale: Array, enough: float) -> tuple[Array, Array, Ar
     return jax.lax.map(reply, jnp.arange(len(side.players)))
 
 
-def payoff_curves(market: Setting, bids: Group, foresight: str) -> list[PayoffCurve]:
+def payoff_curves(market: Parameters, bids: Group, conjecture: str) -> list[PayoffCurve]:
     """The payoffs of each side's first few strategic players, in the first stage they bid in."""
     return [
         PayoffCurve(player, side.label, tried, payoffs, float(chosen[0]))
-        for side in _curves(market, bids, foresight)
+        for side in _curves(market, bids, conjecture)
         for player, tried, payoffs, chosen in zip(
             side.players, *map(np.asarray, (side.bids, side.payoffs, side.chosen)), strict=False
         )
     ]
 
 
-@tuned(SOON, static_argnums=2)
-def _curves(market: Setting, bids: Group, foresight: str) -> list[Group]:
+@tuned(QUICK_TO_COMPILE, static_argnums=2)
+def _curves(market: Parameters, bids: Group, conjecture: str) -> list[Group]:
     def curve(side: _Side, index: Array) -> Group:
         choice = side.choice(index)
         ends = jnp.clip(choice.now + jnp.array([-1, 1]) * choice.span, choice.low, choice.high)
@@ -124,7 +126,7 @@ def _curves(market: Setting, bids: Group, foresight: str) -> list[Group]:
         bids, chosen = choice.bid(trials), choice.bid(choice.now)
         return Group(bids=bids, payoffs=choice.payoff(trials), chosen=chosen)
 
-    firms, *_, loads = _sides(Position(market, bids), foresight, min(market.virtual_bidders, 1))
+    firms, *_, loads = _sides(Position(market, bids), conjecture, min(market.virtual_bidders, 1))
     return [
         jax.lax.map(partial(curve, side), jnp.arange(min(len(side.players), _MOST_CURVES)))
         | {"players": tuple(side.players), "label": side.label}

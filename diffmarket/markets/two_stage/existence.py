@@ -5,7 +5,7 @@ from enum import IntEnum
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from diffmarket.markets.two_stage.setting import Setting
+from diffmarket.markets.two_stage.parameters import Parameters
 
 
 class Reason(IntEnum):
@@ -58,7 +58,7 @@ MESSAGES = (
 )
 
 
-def ruled_out(market: Setting) -> Reason:
+def ruled_out(market: Parameters) -> Reason:
     """The reason, if the counts and choices alone leave no equilibrium."""
     if market.strategic_firms and market.firms == 1:
         return Reason.MONOPOLY
@@ -69,7 +69,7 @@ def ruled_out(market: Setting) -> Reason:
     return Reason.NONE
 
 
-def least_charge(market: Setting) -> Array:
+def least_charge(market: Parameters) -> Array:
     """The spot charge at which equal slope bidders leave all demand to real time.
 
     Only above it do they have a subgame-perfect equilibrium. Unequal firms are replaced by equal

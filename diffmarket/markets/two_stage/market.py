@@ -31,7 +31,7 @@ from diffmarket.markets.two_stage import (
     one_auction,
     slope,
 )
-from diffmarket.markets.two_stage.setting import Setting
+from diffmarket.markets.two_stage.parameters import Parameters
 
 _CONCEPTS = {
     "subgame-perfect": "Concept: subgame-perfect.",
@@ -42,7 +42,7 @@ _CONCEPTS = {
 }
 
 
-class TwoStage(Setting):
+class TwoStage(Parameters):
     """Firms bid supply functions in two auctions, and loads choose how much to buy in the first.
 
     `cost` (the slope of each firm's marginal cost) and `demand` are lists, or tables by name.
@@ -168,14 +168,14 @@ class TwoStage(Setting):
         allowed = jnp.all(jnp.array([(x >= 0).all() for x in self._slopes(bids).values()]))
         return {name: jnp.where(allowed, value, jnp.nan) for name, value in cleared.items()}
 
-    def challenge(self, point: PyTree) -> Replies | None:
+    def verify(self, point: PyTree) -> Replies | None:
         if existence.ruled_out(self):
             return None
         bids = self.settle(point).bids
         # Virtual bidders bid alike in an answer, so one stands for all.
         traders = min(self.virtual_bidders, 1)
-        replies = deviations.respond(self, bids, self._foresight, traders, self.tolerance)
-        if self._foresight != "mirror" or self.mitigation != "none":
+        replies = deviations.respond(self, bids, self._conjecture, traders, self.tolerance)
+        if self._conjecture != "mirror" or self.mitigation != "none":
             return replies
         gain = deviations.subgame_perfect_gain(self, bids)
         return dataclasses.replace(replies, diagnostics=Group(subgame_perfect_gain=gain))
@@ -207,7 +207,7 @@ class TwoStage(Setting):
         return Group(read)
 
     def payoff_curves(self, bids: Group) -> Sequence[PayoffCurve]:
-        return deviations.payoff_curves(self, bids, self._foresight)
+        return deviations.payoff_curves(self, bids, self._conjecture)
 
     def batching(self, varying: frozenset[str]) -> Batching:
         # About 2,048 numbers an array, which stay in the processor's nearest caches.
@@ -225,7 +225,7 @@ class TwoStage(Setting):
         return slope if self._is_slope_game else one_auction
 
     @property
-    def _foresight(self) -> str:
+    def _conjecture(self) -> str:
         """What a firm expects of real time when it deviates from an answer."""
         if self._is_slope_game:
             return self.concept

@@ -8,11 +8,11 @@ from diffmarket.engine.status import Code
 from diffmarket.markets.two_stage import accounts, real_time
 from diffmarket.markets.two_stage.clearing import Trades
 from diffmarket.markets.two_stage.existence import Reason
-from diffmarket.markets.two_stage.setting import Setting
+from diffmarket.markets.two_stage.parameters import Parameters
 from diffmarket.solvers.implicit import implicit
 
 
-def find(market: Setting) -> Candidate:
+def find(market: Parameters) -> Candidate:
     """The point is the auction's price over the competitive one, if the firms are strategic."""
     if market.strategic_firms:
         cost = market.cost * market.supply_slope
@@ -29,11 +29,11 @@ def _excess(price: Array, cost: Array) -> Array:
 
 
 def _price_step(price: Array, cost: Array, change: Array) -> Array:
-    share, give = real_time.shares(cost, 0.0, 1.0, price)
-    return change / (real_time.discount(share) * give).sum(0)
+    share, sensitivity = real_time.shares(cost, 0.0, 1.0, price)
+    return change / (real_time.discount(share) * sensitivity).sum(0)
 
 
-def trade(market: Setting, point: PyTree) -> Trades:
+def trade(market: Parameters, point: PyTree) -> Trades:
     price, output = accounts.competitive(market)
     demand, zero = market.total_demand, jnp.zeros_like(price)
     if market.strategic_firms:
@@ -43,16 +43,29 @@ def trade(market: Setting, point: PyTree) -> Trades:
     if market.bidding == "uniform" and market.strategic_loads:
         buyers = market.buyers
         each, early = demand / (buyers + 1), buyers / (buyers + 1)
-        later = price * (buyers + 1) ** 2 / (buyers**2 + buyers + 1)
-        sold, slope = early * output, output / later
+        price_real_time = price * (buyers + 1) ** 2 / (buyers**2 + buyers + 1)
+        output_day_ahead, slope = early * output, output / price_real_time
         purchases, virtual = each + 0 * market.demand, market.virtual_bidders * each
         return Trades(
-            early * later, later, sold, output - sold, purchases, virtual, each, slope, slope
+            early * price_real_time,
+            price_real_time,
+            output_day_ahead,
+            output - output_day_ahead,
+            purchases,
+            virtual,
+            each,
+            slope,
+            slope,
         )
     # Where the split between the stages is free, all is sold day-ahead. Strategic loads would
     # exploit a real-time auction without offers, so they get half.
     early = 0.5 if market.strategic_loads else 1.0
-    sold, added = early * output, (1 - early) * output
-    slopes = sold / price, (sold if market.bidding == "uniform" else added) / price
+    output_day_ahead, output_real_time = early * output, (1 - early) * output
+    slopes = (
+        output_day_ahead / price,
+        (output_day_ahead if market.bidding == "uniform" else output_real_time) / price,
+    )
     purchases, shortfall = early * market.demand, (1 - early) * demand
-    return Trades(price, price, sold, added, purchases, zero, shortfall, *slopes)
+    return Trades(
+        price, price, output_day_ahead, output_real_time, purchases, zero, shortfall, *slopes
+    )

@@ -9,7 +9,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
 from diffmarket.markets.two_stage.clearing import Trades
-from diffmarket.markets.two_stage.setting import Setting
+from diffmarket.markets.two_stage.parameters import Parameters
 from diffmarket.solvers.newton import increasing_root
 
 # Newton's last step is this short, so the error left after it is far shorter.
@@ -42,11 +42,11 @@ def _shares_jvp(primals: Any, tangents: Any) -> Any:
     d_cost, d_entry, d_shortfall, d_price = (
         0.0 if isinstance(tangent, SymbolicZero) else tangent for tangent in tangents
     )
-    share, give = shares(*primals)
+    share, sensitivity = shares(*primals)
     rest, d_slope = 1 / (1 - share), d_cost * shortfall + cost * d_shortfall
-    d_share = give * (discount(share) * d_price - d_entry - share * d_slope)
-    d_give = -(give**2) * (rest**2 * (d_price + 2 * price * rest * d_share) + d_slope)
-    return (share, give), (d_share, d_give)
+    d_share = sensitivity * (discount(share) * d_price - d_entry - share * d_slope)
+    d_sensitivity = -(sensitivity**2) * (rest**2 * (d_price + 2 * price * rest * d_share) + d_slope)
+    return (share, sensitivity), (d_share, d_sensitivity)
 
 
 def discount(share: Array) -> Array:
@@ -78,21 +78,23 @@ def _estimate(cost: Array, entry: Any, shortfall: Any) -> Array:
     return (_even_prices(cost, entry, shortfall) / cost).sum(0) / (1 / cost).sum(0)
 
 
-def markup_slope(market: Setting, slope: Any) -> Array:
+def markup_slope(market: Parameters, slope: Any) -> Array:
     """How fast an intercept bidder's own sales lower the price, given the operator's slope."""
     return 1 / (slope * (market.firms - 1))
 
 
 def equilibrium(
-    market: Setting, sold: Array, shortfall: Array, near: Trades
+    market: Parameters, output_day_ahead: Array, shortfall: Array, near: Trades
 ) -> tuple[Array, Array]:
     """The real-time price and sales, sought from `near`. With slopes, NaN if shortfall < 0."""
     if market.bidding == "intercept":
         steepness = market.cost + markup_slope(market, market.slope_real_time)
-        price = (shortfall + (market.cost * sold / steepness).sum(0)) / (1 / steepness).sum(0)
-        return price, (price - market.cost * sold) / steepness
-    entry = market.charge(shortfall) + market.cost * sold
-    known = market.charge(near.shortfall) + market.cost * near.sales_day_ahead
+        price = (shortfall + (market.cost * output_day_ahead / steepness).sum(0)) / (
+            1 / steepness
+        ).sum(0)
+        return price, (price - market.cost * output_day_ahead) / steepness
+    entry = market.charge(shortfall) + market.cost * output_day_ahead
+    known = market.charge(near.shortfall) + market.cost * near.output_day_ahead
     error = near.price_real_time / _estimate(market.cost, known, near.shortfall)
     price = slope_price(
         market.cost, entry, shortfall, error * _estimate(market.cost, entry, shortfall)

@@ -16,10 +16,10 @@ from diffmarket.engine.records import Candidate
 from diffmarket.engine.status import Code
 from diffmarket.markets.two_stage.clearing import Trades
 from diffmarket.markets.two_stage.existence import Reason, least_charge
+from diffmarket.markets.two_stage.parameters import Parameters
 from diffmarket.markets.two_stage.real_time import discount, shares, slope_price
-from diffmarket.markets.two_stage.setting import Setting
 from diffmarket.solvers import aggregative
-from diffmarket.solvers.aggregative import Point, Shared
+from diffmarket.solvers.aggregative import Shared, Variables
 from diffmarket.solvers.loops import multistart
 from diffmarket.solvers.newton import undamped_newton
 from diffmarket.solvers.xla.fusion import materialise
@@ -40,117 +40,133 @@ class _Scaled(NamedTuple):
     spot_charge: Array
 
 
-def _scaled(market: Setting) -> _Scaled:
+def _scaled(market: Parameters) -> _Scaled:
     unit = market.supply_slope
     return _Scaled(market.cost * unit, market.estimated_cost * unit, market.spot_charge * unit)
 
 
 def _conditions(
-    rule: str, buyers: int, sold: Array, shared: Shared, market: _Scaled
+    rule: str, buyers: int, output_day_ahead: Array, shared: Shared, market: _Scaled
 ) -> tuple[Array, Shared]:
     """Each firm's day-ahead condition, and the sums that vanish in equilibrium."""
-    shortfall, later, price, *foreseen = shared
-    cost, firms, bought = market.cost, len(sold), 1 - shortfall
-    charge, committed = market.spot_charge * shortfall / 2, cost * sold
-    share, give = materialise(shares(cost, charge + committed, shortfall, later))
-    response, added = materialise(discount(share) * give), shortfall * share
+    shortfall, price_real_time, price, *foreseen = shared
+    cost, firms, bought = market.cost, len(output_day_ahead), 1 - shortfall
+    charge, committed = market.spot_charge * shortfall / 2, cost * output_day_ahead
+    share, sensitivity = materialise(shares(cost, charge + committed, shortfall, price_real_time))
+    response, output_real_time = materialise(discount(share) * sensitivity), shortfall * share
     # The loads' conditions, summed, and multiplied by the total response to make one sum of them.
-    pressure = (buyers + 1) * price - buyers * (later + charge) - charge
-    loads = response * pressure + give * (committed * (1 / bought - 1) - cost * added - charge)
-    sums = [sold - bought / firms, share - 1 / firms, loads]
+    pressure = (buyers + 1) * price - buyers * (price_real_time + charge) - charge
+    loads = response * pressure + sensitivity * (
+        committed * (1 / bought - 1) - cost * output_real_time - charge
+    )
+    sums = [output_day_ahead - bought / firms, share - 1 / firms, loads]
     if rule == "mitigated":
-        return price - market.estimated_cost * sold, (*sums,)
+        return price - market.estimated_cost * output_day_ahead, (*sums,)
 
-    marginal_cost, rivals = committed + cost * added, 1 / (bought - sold)
+    marginal_cost, rivals = committed + cost * output_real_time, 1 / (bought - output_day_ahead)
     if rule == "mirror":
-        spillover = cost * added / discount(share)
+        spillover = cost * output_real_time / discount(share)
     else:
         # `per_share` is the rise in the real-time price that wins back one unit of lost share, and
         # `by_rivals` its fall when all day-ahead sales shrink in proportion.
         per_share, by_rivals = foreseen
-        sums += [response * per_share - 1 / firms, give * committed - response * by_rivals]
-        effect = (cost * give * (bought * per_share) - by_rivals) * rivals
-        margin = materialise(later - charge - marginal_cost)
-        spillover = added * effect + margin * shortfall * (response * effect - give * cost)
-    marginal_profit = price * (1 - sold * rivals) - marginal_cost + spillover
+        sums += [response * per_share - 1 / firms, sensitivity * committed - response * by_rivals]
+        effect = (cost * sensitivity * (bought * per_share) - by_rivals) * rivals
+        margin = materialise(price_real_time - charge - marginal_cost)
+        spillover = output_real_time * effect + margin * shortfall * (
+            response * effect - sensitivity * cost
+        )
+    marginal_profit = price * (1 - output_day_ahead * rivals) - marginal_cost + spillover
     # A dear firm may sell nothing day-ahead, where its marginal profit is negative.
     idle = materialise(jax.lax.stop_gradient(marginal_profit)) < -committed
     return jnp.where(idle, -committed, marginal_profit), (*sums,)
 
 
-def _system(market: Setting) -> aggregative.Conditions:
+def _system(market: Parameters) -> aggregative.Conditions:
     return partial(_conditions, _rule(market), market.buyers)
 
 
-def _rule(market: Setting) -> str:
+def _rule(market: Parameters) -> str:
     return "mitigated" if market.mitigation == "day-ahead" else market.concept
 
 
-def trade(market: Setting, point: Point) -> Trades:
+def trade(market: Parameters, point: Variables) -> Trades:
     scaled = _scaled(market)
-    (shortfall, later, price, *_), sold = aggregative.differentiable(_system(market), point, scaled)
+    (shortfall, price_real_time, price, *_), output_day_ahead = aggregative.differentiable(
+        _system(market), point, scaled
+    )
     cost, half = scaled.cost, scaled.spot_charge / 2
-    share, give = shares(cost, half * shortfall + cost * sold, shortfall, later)
+    share, sensitivity = shares(
+        cost, half * shortfall + cost * output_day_ahead, shortfall, price_real_time
+    )
     # How each price, with the charge, moves when a load buys one more unit day-ahead.
-    push = price / (1 - shortfall)
-    relief = (give * (cost * (sold / (1 - shortfall) - share) - half)).sum(0)
-    relief = relief / (discount(share) * give).sum(0) - half
+    impact_day_ahead = price / (1 - shortfall)
+    impact_real_time = (
+        sensitivity * (cost * (output_day_ahead / (1 - shortfall) - share) - half)
+    ).sum(0)
+    impact_real_time = impact_real_time / (discount(share) * sensitivity).sum(0) - half
     demand, slope = market.total_demand, market.supply_slope
-    each = demand * (later + half * shortfall - price) / (push - relief)
+    each = (
+        demand
+        * (price_real_time + half * shortfall - price)
+        / (impact_day_ahead - impact_real_time)
+    )
     return Trades(
         price_day_ahead=price * demand / slope,
-        price_real_time=later * demand / slope,
-        sales_day_ahead=sold * demand,
-        sales_real_time=share * (shortfall * demand),
-        purchases=each - market.demand * (relief / (push - relief)),
+        price_real_time=price_real_time * demand / slope,
+        output_day_ahead=output_day_ahead * demand,
+        output_real_time=share * (shortfall * demand),
+        purchases=each - market.demand * (impact_real_time / (impact_day_ahead - impact_real_time)),
         virtual_purchase=market.virtual_bidders * each,
         shortfall=shortfall * demand,
-        bid_day_ahead=None if market.mitigation == "day-ahead" else sold * (slope / price),
-        bid_real_time=share * (shortfall * slope / later),
+        bid_day_ahead=None
+        if market.mitigation == "day-ahead"
+        else output_day_ahead * (slope / price),
+        bid_real_time=share * (shortfall * slope / price_real_time),
     )
 
 
-def is_entering(market: Setting, point: Point) -> Array:
+def is_entering(market: Parameters, point: Variables) -> Array:
     """Whether a firm is just entering real time, where the conditions jump."""
-    scaled, (shortfall, later, *_) = _scaled(market), point.shared
+    scaled, (shortfall, price_real_time, *_) = _scaled(market), point.shared
     entry = scaled.spot_charge * shortfall / 2 + scaled.cost * point.own
-    return (abs(later - entry) < _ON_THE_EDGE * later).any(0)
+    return (abs(price_real_time - entry) < _ON_THE_EDGE * price_real_time).any(0)
 
 
-def refine(market: Setting, point: Point) -> Candidate:
+def refine(market: Parameters, point: Variables) -> Candidate:
     """Full Newton steps from a neighbour's point."""
     system, scaled = _system(market), _scaled(market)
 
-    def advance(point: Point) -> tuple[Point, Array]:
+    def advance(point: Variables) -> tuple[Variables, Array]:
         step = aggregative.newton_step(system, point, scaled)
         return _moved(point, step, 1.0), _length(point, step)
 
-    return _judged(market, *undamped_newton(advance, point, _LAST_STEP))
+    return _candidate(market, *undamped_newton(advance, point, _LAST_STEP))
 
 
-def find(market: Setting) -> Candidate:
+def find(market: Parameters) -> Candidate:
     """Short Newton steps from each start in turn, with real time solved before each step."""
     system, scaled = _system(market), _scaled(market)
     starts = _starts(market, jax.tree.map(lambda x: x[..., None], scaled))
 
-    def advance(point: Point) -> tuple[Point, Array]:
+    def advance(point: Variables) -> tuple[Variables, Array]:
         point = _consistent(scaled, point)
         step = aggregative.newton_step(system, point, scaled)
         length = _length(point, step)
         point = _moved(point, step, jnp.minimum(1.0, 0.5 / length))
         return point, jnp.where(length < _HOPELESS, jnp.minimum(length, 0.5), jnp.inf)
 
-    def start(index: Array | int) -> Point:
+    def start(index: Array | int) -> Variables:
         return jax.tree.map(lambda x: x[..., index], starts)
 
-    def attempt(index: Array) -> tuple[Point, Array]:
+    def attempt(index: Array) -> tuple[Variables, Array]:
         return undamped_newton(advance, start(index), _LAST_STEP, 40)
 
     point, score = multistart(attempt, starts.own.shape[-1], start(0))
-    return _judged(market, point, score > 0)
+    return _candidate(market, point, score > 0)
 
 
-def _starts(market: Setting, scaled: _Scaled) -> Point:
+def _starts(market: Parameters, scaled: _Scaled) -> Variables:
     """The outputs of a single auction, split between the stages in several ways."""
     price = slope_price(scaled.cost, 0.0, 1.0)
     output = shares(scaled.cost, 0.0, 1.0, price)[0]
@@ -158,41 +174,43 @@ def _starts(market: Setting, scaled: _Scaled) -> Point:
     passed_on = (price + 1) * scaled.spot_charge / 2
     estimate = price / ((market.buyers + 1) * (passed_on + price**2))
     shortfall = jnp.concatenate([jnp.minimum(estimate * _NEAR_STARTS, 0.8), _FAR_STARTS])
-    later, foreseen = price + 0 * shortfall, 2 * (_rule(market) == "subgame-perfect")
-    price = later * market.buyers / (market.buyers + 1) + passed_on * shortfall
-    return Point((shortfall, later, price, *[later] * foreseen), (1 - shortfall) * output)
+    price_real_time, foreseen = price + 0 * shortfall, 2 * (_rule(market) == "subgame-perfect")
+    price = price_real_time * market.buyers / (market.buyers + 1) + passed_on * shortfall
+    return Variables(
+        (shortfall, price_real_time, price, *[price_real_time] * foreseen), (1 - shortfall) * output
+    )
 
 
-def _consistent(market: _Scaled, point: Point) -> Point:
+def _consistent(market: _Scaled, point: Variables) -> Variables:
     """The point with day-ahead sales that add up, and the real-time equilibrium that follows."""
-    shortfall, later, price, *foreseen = point.shared
-    sold = point.own * ((1 - shortfall) / point.own.sum(0))
-    entry = market.spot_charge * shortfall / 2 + market.cost * sold
-    later = slope_price(market.cost, entry, shortfall, later)
+    shortfall, price_real_time, price, *foreseen = point.shared
+    output_day_ahead = point.own * ((1 - shortfall) / point.own.sum(0))
+    entry = market.spot_charge * shortfall / 2 + market.cost * output_day_ahead
+    price_real_time = slope_price(market.cost, entry, shortfall, price_real_time)
     if foreseen:
-        share, give = shares(market.cost, entry, shortfall, later)
-        per_share = 1 / (discount(share) * give).sum(0)
-        foreseen = [per_share, (give * market.cost * sold).sum(0) * per_share]
-    return Point((shortfall, later, price, *foreseen), sold)
+        share, sensitivity = shares(market.cost, entry, shortfall, price_real_time)
+        per_share = 1 / (discount(share) * sensitivity).sum(0)
+        foreseen = [per_share, (sensitivity * market.cost * output_day_ahead).sum(0) * per_share]
+    return Variables((shortfall, price_real_time, price, *foreseen), output_day_ahead)
 
 
-def _moved(point: Point, step: Point, fraction: Array | float) -> Point:
-    shared, sold = jax.tree.map(lambda x, change: x + fraction * change, point, step)
-    return Point(shared, jnp.maximum(sold, 0.0))
+def _moved(point: Variables, step: Variables, fraction: Array | float) -> Variables:
+    shared, output_day_ahead = jax.tree.map(lambda x, change: x + fraction * change, point, step)
+    return Variables(shared, jnp.maximum(output_day_ahead, 0.0))
 
 
-def _length(point: Point, step: Point) -> Array:
+def _length(point: Variables, step: Variables) -> Array:
     """A step's size over the room there is: prices stay positive, and the shortfall in (0, 1)."""
-    shortfall, later, price, *_ = point.shared
+    shortfall, price_real_time, price, *_ = point.shared
     bought = 1 - shortfall
-    rooms = (jnp.minimum(shortfall, bought), later, price)
+    rooms = (jnp.minimum(shortfall, bought), price_real_time, price)
     shared = sum((change / room) ** 2 for change, room in zip(step.shared, rooms, strict=False))
     return jnp.sqrt(shared + (step.own**2).sum(0) / bought**2)
 
 
-def _judged(market: Setting, point: Point, converged: Array) -> Candidate:
-    shortfall, later, price, *_ = point.shared
-    converged &= (shortfall > 0) & (shortfall < 1) & (later > 0) & (price > 0)
+def _candidate(market: Parameters, point: Variables, converged: Array) -> Candidate:
+    shortfall, price_real_time, price, *_ = point.shared
+    converged &= (shortfall > 0) & (shortfall < 1) & (price_real_time > 0) & (price > 0)
     code = jnp.where(converged, Code.UNVERIFIED, Code.NOT_CONVERGED)
     equal = (market.cost == market.cost[0]).all(0)
     if _rule(market) == "mirror":

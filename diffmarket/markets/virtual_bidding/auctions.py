@@ -28,7 +28,7 @@ class PrimalDual(NamedTuple):
     carried: Float[Array, "rows auctions"]
 
 
-class Regime(NamedTuple):
+class CriticalRegion(NamedTuple):
     """What binds in each auction, and which segments run `above` their day-ahead schedule.
 
     Within one regime, outputs and prices are affine in the bid.
@@ -162,7 +162,7 @@ class Auctions(eqx.Module):
         linear, quadratic, *_ = self.programs(point.x[:, :1], above)
         return point.price - linear - 2 * quadratic * point.x
 
-    def slacks(self, regime: Regime, point: PrimalDual) -> list[Array]:
+    def slacks(self, region: CriticalRegion, point: PrimalDual) -> list[Array]:
         """How far a solution is inside its regime, in units of `power` and `price`.
 
         Four arrays give each segment and then each row two entries: its distances from its bounds
@@ -170,7 +170,7 @@ class Auctions(eqx.Module):
         apply are infinite. Where a scenario has other bounds than the schedule had, a fifth array
         has each segment's distance from its schedule.
         """
-        offers, (active, above), schedule = self.offers, regime, point.x[:, :1]
+        offers, (active, above), schedule = self.offers, region, point.x[:, :1]
         kinked, more = self.kinked, []
         if self._bounds_vary:
             floor, ceiling = (x != x[:, :1] for x in (offers.lower, offers.upper))

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from diffmarket.markets.virtual_bidding.auctions import Auctions, PrimalDual, Regime
+from diffmarket.markets.virtual_bidding.auctions import Auctions, CriticalRegion, PrimalDual
 from diffmarket.markets.virtual_bidding.merit_order import by_merit_order
 from diffmarket.solvers import qp
 from diffmarket.solvers.arrays import either, in_lanes, joined, pick
@@ -36,7 +36,7 @@ class Failure(NamedTuple):
 class Cleared(NamedTuple):
     """Every auction's solution. It means nothing unless `ok`."""
 
-    regime: Regime
+    region: CriticalRegion
     x: Float[Array, "segments auctions"]
     dual: Float[Array, "rows auctions"]
     #: Where the day-ahead schedule can move at no cost, as in `qp.Solution`.
@@ -53,10 +53,10 @@ class Cleared(NamedTuple):
         segments, count = auctions.kinked.shape
         x, dual = jnp.zeros((segments, count)), jnp.zeros_like(auctions.offers.offset)
         failure = Failure(jnp.int32(0), jnp.int8(qp.Outcome.OPTIMAL), dual[:, 0])
-        return cls(Regime(auctions.start, x > 0), x, dual, x[:, :1], failure)
+        return cls(CriticalRegion(auctions.start, x > 0), x, dual, x[:, :1], failure)
 
 
-def clear(auctions: Auctions, start: Regime) -> Cleared:
+def clear(auctions: Auctions, start: CriticalRegion) -> Cleared:
     """All auctions cleared, from the regime of a nearby bid."""
     offers, starts = auctions.offers, [_lanes(start.active, x) for x in (_DAY_AHEAD, _REAL_TIME)]
 
@@ -77,11 +77,11 @@ def clear(auctions: Auctions, start: Regime) -> Cleared:
     failed = (outcome != qp.Outcome.OPTIMAL).argmax().astype(jnp.int32)
     # For a flat segment this matters only to the derivative in its quadratic cost.
     above = jnp.where(auctions.kinked, jnp.pad(above, ((0, 0), (1, 0))), x > first.x)
-    regime = either(outcome[failed] == qp.Outcome.OPTIMAL, Regime(active, above), start)
+    region = either(outcome[failed] == qp.Outcome.OPTIMAL, CriticalRegion(active, above), start)
     rays = jnp.hstack([first.dual_freedom, later.dual_freedom])
     ray = in_lanes(active, failed[None]).by_row(rays[:, failed, None], len(dual))
     failure = Failure(failed, outcome[failed], ray[:, 0])
-    return Cleared(regime, x, dual, first.x_freedom, failure)
+    return Cleared(region, x, dual, first.x_freedom, failure)
 
 
 def _quickly(
@@ -133,26 +133,26 @@ def _real_time(
     return found._replace(active=active, x=x, x_freedom=jnp.zeros_like(x)), above
 
 
-def factorised(auctions: Auctions, regime: Regime) -> Systems:
-    programs = jax.lax.stop_gradient(auctions.programs(jnp.zeros(()), regime.above))
+def factorised(auctions: Auctions, region: CriticalRegion) -> Systems:
+    programs = jax.lax.stop_gradient(auctions.programs(jnp.zeros(()), region.above))
     first, later = (
-        qp.KktSystem.of(programs.matrix, *_lanes((programs.quadratic, regime.active), which))
+        qp.KktSystem.of(programs.matrix, *_lanes((programs.quadratic, region.active), which))
         for which in (_DAY_AHEAD, _REAL_TIME)
     )
     return first, later
 
 
-def slopes(auctions: Auctions, regime: Regime, excess: Array, rows: Array) -> PrimalDual:
+def slopes(auctions: Auctions, region: CriticalRegion, excess: Array, rows: Array) -> PrimalDual:
     """How the solution moves within its regime, for each of several changes day-ahead.
 
     A change (first axis) adds `excess` to the segments' margins and `rows` to the rows.
     """
-    (first, later), active = factorised(auctions, regime), regime.active
+    (first, later), active = factorised(auctions, region), region.active
 
     def response(excess: Array, rows: Array) -> PrimalDual:
         early = first.solve(excess[:, None], -pick(rows[:, None], active.rows[:, _DAY_AHEAD]))
         steepening = _lanes(auctions.steepening, _REAL_TIME)
-        relief = jnp.where(regime.above[:, _REAL_TIME], 2 * steepening * early[0], 0.0)
+        relief = jnp.where(region.above[:, _REAL_TIME], 2 * steepening * early[0], 0.0)
         late = later.solve(relief, jnp.zeros_like(active.dual[:, _REAL_TIME]))
         x, dual = jax.tree.map(lambda *both: jnp.hstack(both), early, late)
         return auctions.primal_dual(x, active.by_row(dual, len(rows)))
@@ -162,7 +162,7 @@ def slopes(auctions: Auctions, regime: Regime, excess: Array, rows: Array) -> Pr
 
 def follow(auctions: Auctions, cleared: Cleared, systems: Systems) -> tuple[Array, Array]:
     """The segments and multipliers of a clearing, moving with the auctions as its regime says."""
-    active, above = cleared.regime
+    active, above = cleared.region
     active = active._replace(dual=active.by_slot(cleared.dual))
 
     def moving(schedule: Array, which: slice, system: qp.KktSystem) -> tuple[Array, Array]:

@@ -9,43 +9,45 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from diffmarket.markets.virtual_bidding.clearing import Cleared, Systems, follow
-from diffmarket.markets.virtual_bidding.equilibrium import RANK, Holding, Rest
+from diffmarket.markets.virtual_bidding.equilibrium import RANK, ActiveConstraints, Equilibrium
 from diffmarket.markets.virtual_bidding.price_takers import mispricing, with_offers
 from diffmarket.markets.virtual_bidding.risk import gaps
 from diffmarket.markets.virtual_bidding.trader import Trader, flattened, money
 from diffmarket.solvers.implicit import Residual, implicit
 
 
-class _Setting(NamedTuple):
+class _Given(NamedTuple):
     trader: Trader
     cleared: Cleared
     systems: Systems
-    holding: Holding | None
+    constraints: ActiveConstraints | None
 
 
-def strategic_position(trader: Trader, rest: Rest, systems: Systems, traders: int) -> Array:
+def strategic_position(
+    trader: Trader, solution: Equilibrium, systems: Systems, traders: int
+) -> Array:
     """The total position, moving so that each trader's stays optimal.
 
     On a kink, the kink's own equation takes the place of a first-order condition.
     """
-    assert rest.holding is not None
-    root = rest.position, rest.holding.multiplier / rest.holding.curvature
+    assert solution.constraints is not None
+    root = solution.position, solution.constraints.multiplier / solution.constraints.curvature
     conditions = partial(_optimality, traders)
-    setting = _Setting(trader, rest.cleared, systems, rest.holding)
-    return implicit(conditions, root, setting, partial(_least_step, conditions))[0]
+    given = _Given(trader, solution.cleared, systems, solution.constraints)
+    return implicit(conditions, root, given, partial(_least_step, conditions))[0]
 
 
-def competitive_offers(trader: Trader, rest: Rest, systems: Systems) -> Array:
+def competitive_offers(trader: Trader, solution: Equilibrium, systems: Systems) -> Array:
     """The price takers' offers, moving so that they stay at the expected real-time prices."""
-    setting = _Setting(trader, rest.cleared, systems, None)
-    return implicit(_fair_pricing, rest.cost, setting, partial(_least_step, _fair_pricing))
+    given = _Given(trader, solution.cleared, systems, None)
+    return implicit(_fair_pricing, solution.cost, given, partial(_least_step, _fair_pricing))
 
 
-def _optimality(traders: int, root: tuple[Array, Array], setting: _Setting) -> tuple[Array, Array]:
+def _optimality(traders: int, root: tuple[Array, Array], given: _Given) -> tuple[Array, Array]:
     """The gradient of one trader's Lagrangian, and the slacks of the facets that hold it; in MW."""
-    (position, multiplier), (trader, cleared, systems, holding) = root, setting
-    assert holding is not None
-    others, held = position * (1 - 1 / traders), holding.facet >= 0
+    (position, multiplier), (trader, cleared, systems, constraints) = root, given
+    assert constraints is not None
+    others, held = position * (1 - 1 / traders), constraints.facet >= 0
 
     def lagrangian(total: Array) -> tuple[Array, Array]:
         auctions = trader.auctions.with_positions(total)
@@ -54,27 +56,27 @@ def _optimality(traders: int, root: tuple[Array, Array], setting: _Setting) -> t
         slacks = [
             total - trader.low,
             trader.high - total,
-            flattened(auctions.slacks(cleared.regime, point)),
-            gaps(holding.ranks, profits) / money(auctions),
+            flattened(auctions.slacks(cleared.region, point)),
+            gaps(constraints.ranks, profits) / money(auctions),
         ]
-        slack = jnp.where(held, jnp.concatenate(slacks)[holding.facet], 0.0)
-        slack /= jnp.where(held, holding.norm, 1.0)
-        objective = profits @ trader.preferences.weights(holding.ranks)
-        return objective / holding.curvature + multiplier @ slack, slack
+        slack = jnp.where(held, jnp.concatenate(slacks)[constraints.facet], 0.0)
+        slack /= jnp.where(held, constraints.norm, 1.0)
+        objective = profits @ trader.preferences.weights(constraints.ranks)
+        return objective / constraints.curvature + multiplier @ slack, slack
 
     gradient, slack = jax.grad(lagrangian, has_aux=True)(position)
     return gradient, jnp.where(held, slack, multiplier)
 
 
-def _fair_pricing(cost: Array, setting: _Setting) -> Array:
-    trader, cleared, systems, _ = setting
+def _fair_pricing(cost: Array, given: _Given) -> Array:
+    trader, cleared, systems, _ = given
     return mispricing(trader, cost, *follow(with_offers(trader, cost), cleared, systems))
 
 
-def _least_step(conditions: Residual, root: PyTree, setting: _Setting, change: PyTree) -> PyTree:
+def _least_step(conditions: Residual, root: PyTree, given: _Given, change: PyTree) -> PyTree:
     """Where the bid is not unique, the shortest of the steps that keep the conditions."""
     flat, restore = ravel_pytree(root)
-    jacobian = jax.jacfwd(lambda x: ravel_pytree(conditions(restore(x), setting))[0])(flat)
+    jacobian = jax.jacfwd(lambda x: ravel_pytree(conditions(restore(x), given))[0])(flat)
     # The extra 1 makes the cut-off absolute when the whole matrix is rounding.
     padded = jax.scipy.linalg.block_diag(jacobian, 1.0)
     return restore(jnp.linalg.pinv(padded, RANK)[:-1, :-1] @ ravel_pytree(change)[0])

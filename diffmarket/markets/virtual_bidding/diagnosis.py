@@ -11,8 +11,8 @@ from diffmarket.markets.network import diagnosis
 from diffmarket.markets.network.settlement import Quantities, moves
 from diffmarket.markets.virtual_bidding.auctions import Auctions
 from diffmarket.markets.virtual_bidding.clearing import Cleared
-from diffmarket.markets.virtual_bidding.equilibrium import Rest
-from diffmarket.markets.virtual_bidding.settlement import Books
+from diffmarket.markets.virtual_bidding.equilibrium import Equilibrium
+from diffmarket.markets.virtual_bidding.settlement import TwoSettlement
 from diffmarket.solvers.arrays import either, in_lanes
 
 _PLACES = ("Day-ahead, without bids", "Day-ahead, at the bid", "Real time, scenario {2:.0f}")
@@ -47,31 +47,33 @@ _NEED_BOTH_PRICES = (
 )
 
 
-def candidate(books: Books, auctions: Auctions, rest: Rest, injection: Array) -> Candidate:
+def candidate(
+    settlement: TwoSettlement, auctions: Auctions, solution: Equilibrium, injection: Array
+) -> Candidate:
     """A rest with its status. A failure without bids is named before one at the bid."""
-    network, at_bid = books.network, rest.baseline.ok
-    auction, outcome, ray = either(at_bid, rest.cleared.failure, rest.baseline.failure)
-    program = auctions.with_positions(rest.position * at_bid).offers.in_lanes(auction[None])
-    own = in_lanes(books.with_bid(injection @ rest.position * at_bid), auction[None])
+    network, at_bid = settlement.network, solution.baseline.ok
+    auction, outcome, ray = either(at_bid, solution.cleared.failure, solution.baseline.failure)
+    program = auctions.with_positions(solution.position * at_bid).offers.in_lanes(auction[None])
+    own = in_lanes(settlement.with_bid(injection @ solution.position * at_bid), auction[None])
     told = diagnosis.diagnose(own, network, program, outcome[None], ray[:, None])
     code, (reason, *detail) = diagnosis.code_of(network, outcome), (x[0] for x in told)
     reason += len(diagnosis.CAUSES) * jnp.where(auction > 0, 2, at_bid)
-    lost = (code == Code.UNVERIFIED) & ~jnp.asarray(rest.converged)
+    lost = (code == Code.UNVERIFIED) & ~jnp.asarray(solution.converged)
     code, reason = jnp.where(lost, Code.NOT_CONVERGED, code), jnp.where(lost, len(REASONS), reason)
-    return Candidate(rest, code, reason, (*detail, auction))
+    return Candidate(solution, code, reason, (*detail, auction))
 
 
 def not_unique(
-    books: Books,
+    settlement: TwoSettlement,
     now: tuple[Auctions, Cleared],
     before: tuple[Auctions, Cleared],
-    rest: Rest,
+    solution: Equilibrium,
     injection: Array,
 ) -> dict[str, Array]:
     """Marks by output. `injection` is buses × instruments."""
     auctions, cleared = now
     here, there = has_price_gap(*now), has_price_gap(*before).any()
-    network, day_ahead = books.network, in_lanes(books.auction, jnp.zeros(1, int))
+    network, day_ahead = settlement.network, in_lanes(settlement.auction, jnp.zeros(1, int))
     tied = Quantities(day_ahead, network, cleared.freedom, change=True)
     marks = {
         "price_day_ahead": here[0],
@@ -81,15 +83,15 @@ def not_unique(
         "generation_day_ahead": moves(tied.dispatch[:, 0]),
         "flow_day_ahead": moves(tied.flow[:, 0]),
     }
-    if rest.freedom is None:
+    if solution.freedom is None:
         return marks
-    by_bus = injection @ rest.freedom
-    lines = (auctions.exposure @ rest.freedom)[network.layout.first_line :]
+    by_bus = injection @ solution.freedom
+    lines = (auctions.exposure @ solution.freedom)[network.layout.first_line :]
     lines = dispatching.by_table_row(network.layout, lines)
     return marks | {
         "bid": abs(by_bus).max(axis=1) > _MOVES,
         "virtual_bid": abs(by_bus.sum(axis=0)).max() > _MOVES,
-        "path_bid": abs(rest.freedom).max(axis=1) > _MOVES,
+        "path_bid": abs(solution.freedom).max(axis=1) > _MOVES,
         "flow_day_ahead": marks["flow_day_ahead"] | (abs(lines) > _MOVES).any(axis=1),
     }
 
@@ -101,7 +103,7 @@ def has_price_gap(auctions: Auctions, cleared: Cleared) -> Array:
     can_rise, can_fall = offers.upper - x > tight, x - offers.lower > tight
 
     def measured() -> Array:
-        excess = abs(auctions.excess(cleared.regime.above, auctions.primal_dual(x, cleared.dual)))
+        excess = abs(auctions.excess(cleared.region.above, auctions.primal_dual(x, cleared.dual)))
 
         def room(gives: Array, takes: Array) -> Array:
             answers = jnp.where(balance[..., None] > 0, gives, (balance[..., None] < 0) & takes)
@@ -111,11 +113,11 @@ def has_price_gap(auctions: Auctions, cleared: Cleared) -> Array:
         return ((gap > 1e-8 * auctions.price) & balance.any(axis=1)[:, None]).any(axis=0)
 
     # A segment strictly within its limits sets its island's price.
-    is_set = abs(balance) @ (1.0 * (can_rise & can_fall & (cleared.regime.active.side == 0))) > 0
+    is_set = abs(balance) @ (1.0 * (can_rise & can_fall & (cleared.region.active.side == 0))) > 0
     return jax.lax.cond(is_set.all(), lambda: jnp.zeros(x.shape[1], bool), measured)
 
 
 def is_degenerate(auctions: Auctions, cleared: Cleared) -> Array:
     """Whether some auction is on the boundary of its regime."""
-    slacks = auctions.slacks(cleared.regime, auctions.primal_dual(cleared.x, cleared.dual))
+    slacks = auctions.slacks(cleared.region, auctions.primal_dual(cleared.x, cleared.dual))
     return jnp.stack([part.min() for part in slacks]).min() <= _TIGHT

@@ -16,12 +16,12 @@ from diffmarket.solvers.arrays import either
 _MOST_REPLIES = 80
 _MOST_SEARCHES = 6
 # Until then local replies may use the whole bid limit, which takes a small trader far quickly.
-_ROOMY_REPLIES = 25
+_UNRESTRICTED_REPLIES = 25
 #: Singular values this far below the largest are rounding.
 RANK = 1e-9
 
 
-class Holding(NamedTuple):
+class ActiveConstraints(NamedTuple):
     """The facets that hold a strategic position back (-1 for none), and the scenarios' ranks."""
 
     facet: Int[Array, " instruments"]
@@ -32,7 +32,7 @@ class Holding(NamedTuple):
     curvature: Float[Array, ""]
 
 
-class Challenge(NamedTuple):
+class BestResponse(NamedTuple):
     """One trader's best own position, what it earns now, what it would gain, and their scale."""
 
     reply: Float[Array, " instruments"]
@@ -41,7 +41,7 @@ class Challenge(NamedTuple):
     scale: Float[Array, ""]
 
 
-class Rest(NamedTuple):
+class Equilibrium(NamedTuple):
     """A total position, with the auctions cleared there and without bids."""
 
     position: Float[Array, " instruments"]
@@ -51,30 +51,30 @@ class Rest(NamedTuple):
     jump: Bool[Array, ""] | bool = False
     #: Columns span the changes of position that leave the conditions holding.
     freedom: Float[Array, "instruments instruments"] | None = None
-    holding: Holding | None = None
-    challenge: Challenge | None = None
+    constraints: ActiveConstraints | None = None
+    response: BestResponse | None = None
     #: The price takers' offers.
     cost: Float[Array, " instruments"] | None = None
     skipped: Int[Array, ""] | int = 0
 
 
-def fixed(auctions: Auctions, position: Array) -> Rest:
+def fixed(auctions: Auctions, position: Array) -> Equilibrium:
     """The auctions cleared at a given position."""
 
     def step(previous: Cleared, position: Array) -> tuple[Cleared, Cleared]:
-        cleared = clearing.clear(auctions.with_positions(position), previous.regime)
+        cleared = clearing.clear(auctions.with_positions(position), previous.region)
         return cleared, cleared
 
     positions = jnp.stack([jnp.zeros_like(position), position])
     last, both = jax.lax.scan(step, Cleared.blank(auctions), positions)
-    return Rest(position, last, jax.tree.map(lambda part: part[0], both))
+    return Equilibrium(position, last, jax.tree.map(lambda part: part[0], both))
 
 
-def monopoly(trader: Trader, width: int) -> Rest:
+def monopoly(trader: Trader, width: int) -> Equilibrium:
     """A lone trader's best position. The search that finds it is its own deviation search."""
     zero = jnp.zeros_like(trader.low)
     reply = trader.best_reply(zero, (trader.low, trader.high), zero, trader.blank()[1], width)
-    return _rest(trader, reply, reply.found.first.cleared, 1)
+    return _equilibrium_at(trader, reply, reply.found.first.cleared, 1)
 
 
 def regret_scale(auctions: Auctions, payoff: Array, traders: int) -> Array:
@@ -90,13 +90,13 @@ class _Play(NamedTuple):
     #: The shortest move of a local reply since the last global search.
     nearest: Float[Array, ""]
     #: Whether `position` is its own local reply, so that a global search comes next.
-    settled: Bool[Array, ""]
+    stationary: Bool[Array, ""]
     done: Bool[Array, ""]
     memory: PyTree
-    rest: Rest
+    solution: Equilibrium
 
 
-def cournot(trader: Trader, traders: int, width: int, tolerance: float) -> Rest:
+def cournot(trader: Trader, traders: int, width: int, tolerance: float) -> Equilibrium:
     """A total at which each of several identical traders holds its global best reply.
 
     One trader replies, and the new total is shared out equally. Such steps converge on kinks as
@@ -106,29 +106,33 @@ def cournot(trader: Trader, traders: int, width: int, tolerance: float) -> Rest:
 
     def play(state: _Play) -> _Play:
         others = state.position * (1 - 1 / traders)
-        roomy = ~state.settled & (state.replies < _ROOMY_REPLIES)
-        bounds = either(roomy, (low, high), (others + low / traders, others + high / traders))
-        reply = trader.best_reply(others, bounds, state.start, state.memory, width, state.settled)
+        unrestricted = ~state.stationary & (state.replies < _UNRESTRICTED_REPLIES)
+        bounds = either(
+            unrestricted, (low, high), (others + low / traders, others + high / traders)
+        )
+        reply = trader.best_reply(
+            others, bounds, state.start, state.memory, width, state.stationary
+        )
         peak = reply.found.peak
-        baseline = either(state.replies == 0, reply.found.first.cleared, state.rest.baseline)
-        local, move = _rest(trader, reply, baseline, traders), peak.point - state.position
+        baseline = either(state.replies == 0, reply.found.first.cleared, state.solution.baseline)
+        local, move = _equilibrium_at(trader, reply, baseline, traders), peak.point - state.position
         # Where the bid is not unique, a reply may drift without changing anything.
         assert local.freedom is not None
         moved = abs(move - local.freedom @ move).max()
-        settles = ~state.settled & (moved <= 1e-4 * trader.resolution.length)
+        stops = ~state.stationary & (moved <= 1e-4 * trader.resolution.length)
 
-        assert state.rest.challenge is not None
-        _, payoff, _, scale = state.rest.challenge
+        assert state.solution.response is not None
+        _, payoff, _, scale = state.solution.response
         gain = jnp.maximum(reply.value - payoff, 0.0)
-        challenged = state.rest._replace(
-            challenge=Challenge(reply.position - others, payoff, gain, scale),
-            converged=state.rest.converged & peak.optimum.reached,
+        verified = state.solution._replace(
+            response=BestResponse(reply.position - others, payoff, gain, scale),
+            converged=state.solution.converged & peak.optimum.reached,
         )
-        rest = either(state.settled, challenged, either(settles, local, state.rest))
+        solution = either(state.stationary, verified, either(stops, local, state.solution))
         confirmed = gain <= tolerance * scale
-        searches = state.searches + state.settled
+        searches = state.searches + state.stationary
 
-        trusted = ~state.settled & ~settles & (moved < 0.9 * state.nearest)
+        trusted = ~state.stationary & ~stops & (moved < 0.9 * state.nearest)
         position = jnp.where(trusted, _symmetric_step(trader, reply, traders), peak.point)
         inward = trader.resolution.length * peak.optimum.inverse.sum(axis=1)
         # The reply is known to be feasible, and Newton's step is not.
@@ -138,23 +142,27 @@ def cournot(trader: Trader, traders: int, width: int, tolerance: float) -> Rest:
             searches=searches,
             position=jnp.where(jnp.isfinite(peak.value), position, others),
             start=start,
-            nearest=jnp.where(state.settled, jnp.inf, jnp.minimum(moved, state.nearest)),
-            settled=settles,
-            done=~baseline.ok | state.settled & (confirmed | (searches == _MOST_SEARCHES)),
+            nearest=jnp.where(state.stationary, jnp.inf, jnp.minimum(moved, state.nearest)),
+            stationary=stops,
+            done=~baseline.ok | state.stationary & (confirmed | (searches == _MOST_SEARCHES)),
             memory=reply.found.memory,
-            rest=rest._replace(baseline=baseline, skipped=reply.found.memory.skipped),
+            solution=solution._replace(baseline=baseline, skipped=reply.found.memory.skipped),
         )
 
-    chart, memory = trader.blank()
+    affine, memory = trader.blank()
     zero, no, nothing = jnp.zeros_like(low), jnp.array(False), jnp.zeros(())
-    holding = Holding(jnp.full(len(low), -1, int), zero, zero, chart.ranks, nothing)
-    challenge, freedom = Challenge(zero, nothing, nothing, nothing + 1), jnp.outer(zero, zero)
-    rest = Rest(zero, chart.cleared, chart.cleared, no, no, freedom, holding, challenge)
-    count, rest = jnp.int32(0), rest._replace(skipped=memory.skipped)
-    state = _Play(count, count, zero, zero, nothing + jnp.inf, no, no, memory, rest)
+    constraints = ActiveConstraints(jnp.full(len(low), -1, int), zero, zero, affine.ranks, nothing)
+    response, freedom = BestResponse(zero, nothing, nothing, nothing + 1), jnp.outer(zero, zero)
+    solution = Equilibrium(
+        zero, affine.cleared, affine.cleared, no, no, freedom, constraints, response
+    )
+    count, solution = jnp.int32(0), solution._replace(skipped=memory.skipped)
+    state = _Play(count, count, zero, zero, nothing + jnp.inf, no, no, memory, solution)
     return jax.lax.while_loop(
-        lambda state: ~state.done & (state.settled | (state.replies < _MOST_REPLIES)), play, state
-    ).rest
+        lambda state: ~state.done & (state.stationary | (state.replies < _MOST_REPLIES)),
+        play,
+        state,
+    ).solution
 
 
 def _spreads(trader: Trader, reply: Reply) -> tuple[Array, Array]:
@@ -176,8 +184,8 @@ def _symmetric_step(trader: Trader, reply: Reply, traders: int) -> Array:
     spread, jacobian = _spreads(trader, reply)
     facet = peak.optimum.facet
     # A trader at its own limit means that all are at theirs.
-    room = jnp.append(peak.point - trader.low, trader.high - peak.point)
-    onto = -peak.optimum.inverse @ jnp.where((facet >= 0) & (facet < 2 * size), room[facet], 0.0)
+    slack = jnp.append(peak.point - trader.low, trader.high - peak.point)
+    onto = -peak.optimum.inverse @ jnp.where((facet >= 0) & (facet < 2 * size), slack[facet], 0.0)
     along = jnp.eye(size) - peak.optimum.inverse @ peak.optimum.normal
     slope = jacobian + jacobian.T / traders
     marginal = spread + jacobian.T @ peak.point / traders + slope @ onto
@@ -185,31 +193,31 @@ def _symmetric_step(trader: Trader, reply: Reply, traders: int) -> Array:
     return jnp.clip(peak.point + onto - inverse @ marginal, trader.low, trader.high)
 
 
-def _rest(trader: Trader, reply: Reply, baseline: Cleared, traders: int) -> Rest:
+def _equilibrium_at(trader: Trader, reply: Reply, baseline: Cleared, traders: int) -> Equilibrium:
     auctions, peak, size = trader.auctions, reply.found.peak, len(trader.low)
-    optimum, chart = peak.optimum, peak.label
+    optimum, affine = peak.optimum, peak.label
     held = (optimum.facet >= 0) & (optimum.multiplier > 100 * trader.resolution.slope)
     slope = optimum.hessian
     if traders > 1:
         slope -= _spreads(trader, reply)[1].T * (1 - 1 / traders)
     along, curvature = _along(reply, held), _curvature(auctions, slope)
-    holding = Holding(
+    constraints = ActiveConstraints(
         facet=jnp.where(held, optimum.facet, -1),
         multiplier=jnp.where(held, optimum.multiplier, 0.0),
-        norm=jnp.where(optimum.facet < 2 * size, 1.0, chart.norms[optimum.facet - 2 * size]),
-        ranks=chart.ranks,
+        norm=jnp.where(optimum.facet < 2 * size, 1.0, affine.norms[optimum.facet - 2 * size]),
+        ranks=affine.ranks,
         curvature=curvature,
     )
-    scale, (x, dual) = regret_scale(auctions, reply.value, traders), chart.at(reply.position)
-    return Rest(
+    scale, (x, dual) = regret_scale(auctions, reply.value, traders), affine.at(reply.position)
+    return Equilibrium(
         position=reply.position,
-        cleared=chart.cleared._replace(x=x, dual=dual),
+        cleared=affine.cleared._replace(x=x, dual=dual),
         baseline=baseline,
         converged=optimum.reached,
         jump=reply.jump,
         freedom=along @ pseudo_inverse(along @ slope @ along, curvature)[1],
-        holding=holding,
-        challenge=Challenge(reply.position / traders, reply.value, jnp.zeros(()), scale),
+        constraints=constraints,
+        response=BestResponse(reply.position / traders, reply.value, jnp.zeros(()), scale),
         skipped=reply.found.memory.skipped,
     )
 

@@ -29,10 +29,10 @@ from diffmarket.markets.virtual_bidding import (
 )
 from diffmarket.markets.virtual_bidding.auctions import Auctions
 from diffmarket.markets.virtual_bidding.clearing import Cleared
-from diffmarket.markets.virtual_bidding.equilibrium import Rest
+from diffmarket.markets.virtual_bidding.equilibrium import Equilibrium
 from diffmarket.markets.virtual_bidding.study import Model, Study
 from diffmarket.solvers.piecewise import seed_count
-from diffmarket.solvers.xla.compiling import SOON, tuned
+from diffmarket.solvers.xla.compiling import QUICK_TO_COMPILE, tuned
 
 
 class VirtualBidding(Study):
@@ -66,23 +66,23 @@ class VirtualBidding(Study):
     def find(self) -> Candidate:
         model, traders = self._model(), self.virtual_bidders
         if self.fixed_bid is not None:
-            rest = equilibrium.fixed(model.auctions, self.fixed_bid)
+            solution = equilibrium.fixed(model.auctions, self.fixed_bid)
         elif isinstance(traders, str):
-            rest = price_takers.competitive(self._trader(model))
+            solution = price_takers.competitive(self._trader(model))
         elif traders == 1:
-            rest = equilibrium.monopoly(self._trader(model), self.search_width)
+            solution = equilibrium.monopoly(self._trader(model), self.search_width)
         else:
             trader = self._trader(model)
-            rest = equilibrium.cournot(trader, traders, self.search_width, self.tolerance)
-        return diagnosis.candidate(model.books, model.auctions, rest, self._injection)
+            solution = equilibrium.cournot(trader, traders, self.search_width, self.tolerance)
+        return diagnosis.candidate(model.settlement, model.auctions, solution, self._injection)
 
-    def challenge(self, point: Rest) -> Replies | None:
+    def verify(self, point: Equilibrium) -> Replies | None:
         """`find` ends with the global search, so only its verdict is left to report."""
-        if point.challenge is None:
+        if point.response is None:
             return None
-        return replies.as_replies(point.challenge, int(self.virtual_bidders))
+        return replies.as_replies(point.response, int(self.virtual_bidders))
 
-    def settle(self, point: Rest) -> Settlement:
+    def settle(self, point: Equilibrium) -> Settlement:
         model, position = self._model(), self.fixed_bid
         before = model.auctions
         if point.cost is not None:
@@ -90,7 +90,7 @@ class VirtualBidding(Study):
             before = price_takers.with_offers(trader, jnp.zeros_like(point.cost), trading=False)
         # Bids move offers and loads, but not the slopes of the costs that the systems hold.
         systems, idle = (
-            clearing.factorised(before, x.regime) for x in (point.cleared, point.baseline)
+            clearing.factorised(before, x.region) for x in (point.cleared, point.baseline)
         )
         if point.cost is not None:
             now = price_takers.with_offers(
@@ -104,11 +104,13 @@ class VirtualBidding(Study):
         outputs, position = self._outputs(model, point, [(now, systems), (before, idle)], position)
 
         marks = diagnosis.not_unique(
-            model.books, (now, point.cleared), (before, point.baseline), point, self._injection
+            model.settlement, (now, point.cleared), (before, point.baseline), point, self._injection
         )
         if "path_bid" in marks:
             marks["path_bid"] = marks["path_bid"][len(self._instruments.buses) :]
-        on_kink = point.holding is not None and (point.holding.facet >= 2 * len(position)).any()
+        on_kink = (
+            point.constraints is not None and (point.constraints.facet >= 2 * len(position)).any()
+        )
         jump = point.jump | marks["price_day_ahead"]
         return Settlement(
             outputs,
@@ -125,16 +127,16 @@ class VirtualBidding(Study):
 
     def clear(self, bids: Array) -> Mapping[str, Array]:
         model = self._model()
-        rest = equilibrium.fixed(*jax.lax.stop_gradient((model.auctions, bids)))
+        solution = equilibrium.fixed(*jax.lax.stop_gradient((model.auctions, bids)))
         both = [
-            (auctions, clearing.factorised(auctions, cleared.regime))
+            (auctions, clearing.factorised(auctions, cleared.region))
             for auctions, cleared in (
-                (model.auctions.with_positions(bids), rest.cleared),
-                (model.auctions, rest.baseline),
+                (model.auctions.with_positions(bids), solution.cleared),
+                (model.auctions, solution.baseline),
             )
         ]
-        outputs = self._outputs(model, rest, both, bids)[0]
-        ok = rest.cleared.ok & rest.baseline.ok
+        outputs = self._outputs(model, solution, both, bids)[0]
+        ok = solution.cleared.ok & solution.baseline.ok
         return {name: jnp.where(ok, value, jnp.nan) for name, value in outputs.items()}
 
     def respond(self, bids: Array) -> Replies:
@@ -178,16 +180,20 @@ class VirtualBidding(Study):
             1, chunk, refine=VirtualBidding._refine if varying == {"fixed_bid"} else None
         )
 
-    def _refine(self, near: Rest) -> Candidate:
+    def _refine(self, near: Equilibrium) -> Candidate:
         """Markets that differ in the fixed bid alone share their clearing without one."""
         assert self.fixed_bid is not None
-        auctions, books = self._model()
-        cleared = clearing.clear(auctions.with_positions(self.fixed_bid), near.cleared.regime)
-        rest = near._replace(position=self.fixed_bid, cleared=cleared)
-        return diagnosis.candidate(books, auctions, rest, self._injection)
+        auctions, settlement = self._model()
+        cleared = clearing.clear(auctions.with_positions(self.fixed_bid), near.cleared.region)
+        solution = near._replace(position=self.fixed_bid, cleared=cleared)
+        return diagnosis.candidate(settlement, auctions, solution, self._injection)
 
     def _outputs(
-        self, model: Model, rest: Rest, both: Sequence[tuple[Auctions, Any]], position: Array | None
+        self,
+        model: Model,
+        solution: Equilibrium,
+        both: Sequence[tuple[Auctions, Any]],
+        position: Array | None,
     ) -> tuple[dict[str, Array], Array]:
         """The outputs, and the position: if None, it is what the price takers' offers clear.
 
@@ -197,18 +203,18 @@ class VirtualBidding(Study):
 
         def settled(auctions: Auctions, systems: Any, cleared: Cleared, position: Any) -> Any:
             x, dual = clearing.follow(auctions, cleared, systems)
-            position = x[-len(rest.position) :, 0] if position is None else position
-            return model.books.accounts(auctions, injection @ position, x, dual), position
+            position = x[-len(solution.position) :, 0] if position is None else position
+            return model.settlement.accounts(auctions, injection @ position, x, dual), position
 
-        now, position = settled(*both[0], rest.cleared, position)
-        before, _ = settled(*both[1], rest.baseline, jnp.zeros_like(position))
+        now, position = settled(*both[0], solution.cleared, position)
+        before, _ = settled(*both[1], solution.baseline, jnp.zeros_like(position))
         paths = position[len(self._instruments.buses) :]
-        return model.books.outputs(injection @ position, now, before) | {
+        return model.settlement.outputs(injection @ position, now, before) | {
             "path_bid": paths
         }, position
 
 
-@tuned(SOON)
+@tuned(QUICK_TO_COMPILE)
 def _payoff_curves(market: VirtualBidding, bids: Array, shown: Array) -> tuple[Array, Array]:
     trader = market._trader(market._model())
     return replies.curves(trader, bids, int(market.virtual_bidders), shown)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from diffmarket.markets.virtual_bidding import clearing
 from diffmarket.markets.virtual_bidding.auctions import Auctions
 from diffmarket.markets.virtual_bidding.clearing import Cleared
-from diffmarket.markets.virtual_bidding.equilibrium import Rest, pseudo_inverse
+from diffmarket.markets.virtual_bidding.equilibrium import Equilibrium, pseudo_inverse
 from diffmarket.markets.virtual_bidding.trader import Trader
 from diffmarket.solvers import linalg
 from diffmarket.solvers.arrays import either
@@ -40,7 +40,7 @@ class _Offers(NamedTuple):
     moves: Float[Array, "instruments instruments"]
 
 
-def competitive(trader: Trader) -> Rest:
+def competitive(trader: Trader) -> Equilibrium:
     """Price takers offer day-ahead at the real-time price they expect, and clear like generators.
 
     So they set the price where it would otherwise jump. Their offers follow their mispricing in
@@ -57,9 +57,9 @@ def competitive(trader: Trader) -> Rest:
         change = -linalg.solve(identity / length + now.jacobian, now.error)
         cost = now.cost + change
         offered = with_offers(trader, cost, count > 0)
-        cleared = clearing.clear(offered, now.cleared.regime)
+        cleared = clearing.clear(offered, now.cleared.region)
         dearer = -jnp.eye(len(offered.kinked))[-size:]
-        slopes = clearing.slopes(offered, cleared.regime, dearer, 0 * auctions.exposure.T)
+        slopes = clearing.slopes(offered, cleared.region, dearer, 0 * auctions.exposure.T)
         error = mispricing(trader, cost, cleared.x, cleared.dual)
         jacobian = jax.vmap(partial(mispricing, trader), out_axes=1)(identity, *slopes[:2])
         tried = _Offers(cost, cleared, error, jacobian, slopes.x[:, -size:, 0].T)
@@ -92,7 +92,7 @@ def competitive(trader: Trader) -> Rest:
     loose = (
         last.moves @ pseudo_inverse(last.jacobian, jnp.maximum(abs(last.jacobian).max(), 1.0))[1]
     )
-    return Rest(
+    return Equilibrium(
         position=last.cleared.x[-size:, 0],
         cleared=last.cleared,
         baseline=baseline,

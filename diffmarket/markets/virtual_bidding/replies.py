@@ -7,7 +7,7 @@ from jaxtyping import Array
 from diffmarket.engine.records import Replies
 from diffmarket.markets.virtual_bidding import clearing
 from diffmarket.markets.virtual_bidding.clearing import Cleared
-from diffmarket.markets.virtual_bidding.equilibrium import Challenge, regret_scale
+from diffmarket.markets.virtual_bidding.equilibrium import BestResponse, regret_scale
 from diffmarket.markets.virtual_bidding.trader import Trader, money
 
 _CURVE_POINTS = 201
@@ -17,14 +17,14 @@ def player(traders: int) -> str:
     return "trader" if traders == 1 else "each trader"
 
 
-def as_replies(challenge: Challenge, traders: int) -> Replies:
-    reply, payoff, gain, scale = challenge
+def as_replies(response: BestResponse, traders: int) -> Replies:
+    reply, payoff, gain, scale = response
     return Replies(
         (player(traders),), traders * reply, reply[None], payoff[None], gain[None], scale
     )
 
 
-def search(trader: Trader, total: Array, traders: int, width: int) -> Challenge:
+def search(trader: Trader, total: Array, traders: int, width: int) -> BestResponse:
     """One trader's global best reply. Its payoff and gain are NaN if `total` does not clear."""
     others = total * (1 - 1 / traders)
     bounds = others + trader.low / traders, others + trader.high / traders
@@ -32,13 +32,13 @@ def search(trader: Trader, total: Array, traders: int, width: int) -> Challenge:
     payoff = _objective(trader, total - others, reply.found.first.cleared)
     scale = regret_scale(trader.auctions, payoff, traders)
     own = jnp.where(jnp.isfinite(reply.value), reply.position - others, jnp.nan)
-    return Challenge(own, payoff, jnp.maximum(reply.value - payoff, 0.0), scale)
+    return BestResponse(own, payoff, jnp.maximum(reply.value - payoff, 0.0), scale)
 
 
 def of_price_takers(trader: Trader, total: Array) -> Replies:
     """At the spreads that a total causes, price takers want a limit wherever there is one."""
     auctions = trader.auctions
-    cleared = clearing.clear(auctions.with_positions(total), Cleared.blank(auctions).regime)
+    cleared = clearing.clear(auctions.with_positions(total), Cleared.blank(auctions).region)
     spread = auctions.payoffs(cleared.dual) @ trader.preferences.probability
     spread = jnp.where(cleared.ok, spread, jnp.nan)
     level = abs(spread) <= 1e-9 * auctions.price
@@ -60,7 +60,7 @@ def curves(trader: Trader, total: Array, traders: int, shown: Array) -> tuple[Ar
     positions = jnp.where(moved, choices[..., None], total - others).reshape(-1, len(total))
 
     def step(previous: Cleared, own: Array) -> tuple[Cleared, Array]:
-        cleared = clearing.clear(trader.auctions.with_positions(others + own), previous.regime)
+        cleared = clearing.clear(trader.auctions.with_positions(others + own), previous.region)
         return cleared, _objective(trader, own, cleared)
 
     values = jax.lax.scan(step, Cleared.blank(trader.auctions), positions)[1]

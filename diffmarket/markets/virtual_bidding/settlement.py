@@ -60,7 +60,7 @@ class Accounts(NamedTuple):
     shadow_price: Float[Array, "lines auctions"]
 
 
-class Books(NamedTuple):
+class TwoSettlement(NamedTuple):
     """What a settlement needs besides the solution. `auction` has a lane for each."""
 
     auction: Auction

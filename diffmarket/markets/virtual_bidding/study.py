@@ -24,7 +24,7 @@ from diffmarket.markets.network.scenarios import read_scenarios
 from diffmarket.markets.virtual_bidding.auctions import Auctions
 from diffmarket.markets.virtual_bidding.instruments import Instruments
 from diffmarket.markets.virtual_bidding.risk import Preferences
-from diffmarket.markets.virtual_bidding.settlement import OUTPUTS, Books
+from diffmarket.markets.virtual_bidding.settlement import OUTPUTS, TwoSettlement
 from diffmarket.markets.virtual_bidding.trader import Trader
 from diffmarket.solvers.arrays import namespace
 
@@ -46,7 +46,7 @@ _NO_SLOPE = (
 
 class Model(NamedTuple):
     auctions: Auctions
-    books: Books
+    settlement: TwoSettlement
 
 
 class Study(NetworkMarket):
@@ -230,13 +230,15 @@ class Study(NetworkMarket):
         factor = self.real_time_slope_factor
         return Model(
             Auctions.of(auction, network, factor, self._injection, self._slots),
-            Books(auction, network, Preferences(probability, self.risk), self.reservation_price),
+            TwoSettlement(
+                auction, network, Preferences(probability, self.risk), self.reservation_price
+            ),
         )
 
     def _trader(self, model: Model) -> Trader:
         assert self.bid_limit is not None
         bounds = self._instruments.bounds(self.bid_limit)
-        return Trader(model.auctions, model.books.preferences, *bounds)
+        return Trader(model.auctions, model.settlement.preferences, *bounds)
 
 
 def _by_auction(grid: Grid, own: Group) -> Grid:

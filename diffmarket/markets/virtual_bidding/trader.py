@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from diffmarket.markets.virtual_bidding import clearing
-from diffmarket.markets.virtual_bidding.auctions import Auctions, PrimalDual, Regime
+from diffmarket.markets.virtual_bidding.auctions import Auctions, CriticalRegion, PrimalDual
 from diffmarket.markets.virtual_bidding.clearing import Cleared
 from diffmarket.markets.virtual_bidding.risk import Preferences, gaps
 from diffmarket.solvers import piecewise, qp
@@ -23,7 +23,7 @@ _JUMP = 1e-7
 _CLEARANCE = 2e-9
 
 
-class Chart(NamedTuple):
+class AffineSolution(NamedTuple):
     """The auctions cleared at a probe, and all that is needed to extend that over its piece."""
 
     probe: Float[Array, " instruments"]
@@ -52,7 +52,7 @@ class Reply(NamedTuple):
 class Memory(NamedTuple):
     """The regime to start the next clearing from, and the bids that the solver gave up on."""
 
-    regime: Regime
+    region: CriticalRegion
     skipped: Int[Array, ""]
 
 
@@ -75,13 +75,13 @@ class Trader(NamedTuple):
         """The day-ahead auction's facets, which come first. Only there can prices jump."""
         return self.auctions.facets
 
-    def blank(self) -> tuple[Chart, Memory]:
+    def blank(self) -> tuple[AffineSolution, Memory]:
         cleared, size = Cleared.blank(self.auctions), len(self.low)
         ranks = self.preferences.ranks(self.preferences.probability)
         x, dual = (jnp.zeros((size, *part.shape)) for part in (cleared.x, cleared.dual))
         norms = jnp.zeros(self.jumps * x.shape[-1] + len(ranks))
-        chart = Chart(jnp.zeros(size), cleared, (x, dual), ranks, norms)
-        return chart, Memory(cleared.regime, jnp.int32(0))
+        affine = AffineSolution(jnp.zeros(size), cleared, (x, dual), ranks, norms)
+        return affine, Memory(cleared.region, jnp.int32(0))
 
     def best_reply(
         self,
@@ -107,7 +107,7 @@ class Trader(NamedTuple):
             wide=wide,
         )
         peak, optimum, offers = found.peak, found.peak.optimum, self.auctions.offers
-        here, there = (chart.at(peak.point)[1][:, 0] for chart in (peak.label, found.beyond))
+        here, there = (affine.at(peak.point)[1][:, 0] for affine in (peak.label, found.beyond))
         gap = (here - there) @ jnp.hstack([offers.matrix, self.auctions.exposure])
         jumps = piecewise.on_jumps(optimum, self.jumps)
         level = found.beyond.cleared.ok & (abs(gap).max() <= _JUMP * self.auctions.price)
@@ -120,13 +120,13 @@ class Trader(NamedTuple):
         self, others: Array, probe: Array, memory: Memory
     ) -> tuple[piecewise.Piece, Memory]:
         auctions = self.auctions.with_positions(probe)
-        cleared = clearing.clear(auctions, memory.regime)
-        regime, point = cleared.regime, auctions.primal_dual(cleared.x, cleared.dual)
+        cleared = clearing.clear(auctions, memory.region)
+        region, point = cleared.region, auctions.primal_dual(cleared.x, cleared.dual)
         still = jnp.zeros((len(probe), len(point.x)))
-        slopes = clearing.slopes(auctions, regime, still, auctions.exposure.T)
+        slopes = clearing.slopes(auctions, region, still, auctions.exposure.T)
 
         def slacks(position: Array, point: PrimalDual) -> Array:
-            return flattened(self.auctions.with_positions(position).slacks(regime, point))
+            return flattened(self.auctions.with_positions(position).slacks(region, point))
 
         slack, normal = jax.vmap(
             lambda *change: jax.jvp(slacks, (probe, point), change), out_axes=(None, 0)
@@ -148,12 +148,14 @@ class Trader(NamedTuple):
             jnp.moveaxis(order.hessian, -1, 0),
         ).normalised(_CONSTANT / auctions.power)
 
-        sides = regime.active.by_row(regime.active.row_side, len(point.dual)) * (point.dual != 0)
-        states = regime.active.side + 1 + 3 * (regime.above & auctions.kinked)
+        sides = region.active.by_row(region.active.row_side, len(point.dual)) * (point.dual != 0)
+        states = region.active.side + 1 + 3 * (region.above & auctions.kinked)
         key = piecewise.fingerprint(states, sides[auctions.balances :] + 1, ranks + 1)
         gave_up = ~cleared.ok & (cleared.failure.outcome != qp.Outcome.INFEASIBLE)
-        chart = Chart(probe, cleared, slopes[:2], ranks, norms)
-        return piecewise.Piece(height, facets, key, chart), Memory(regime, memory.skipped + gave_up)
+        affine = AffineSolution(probe, cleared, slopes[:2], ranks, norms)
+        return piecewise.Piece(height, facets, key, affine), Memory(
+            region, memory.skipped + gave_up
+        )
 
 
 def flattened(parts: list[Array]) -> Array:

@@ -229,7 +229,7 @@ def on_jumps(optimum: LocalOptimum, jumps: int) -> Array:
 
 
 def _new_route(probe: Array, base: Array) -> _Route:
-    capacity, zero = 3 * len(probe), jnp.array(0, int)
+    longest, zero = 3 * len(probe), jnp.array(0, int)
     return _Route(
         best=jnp.array(-jnp.inf, float),
         probe=probe,
@@ -237,8 +237,8 @@ def _new_route(probe: Array, base: Array) -> _Route:
         base=base,
         retries=jnp.array(20, int),
         radius=jnp.array(jnp.inf, float),
-        adjacent=jnp.zeros((capacity, len(probe))),
-        adjacent_kinds=jnp.zeros(capacity, int),
+        adjacent=jnp.zeros((longest, len(probe))),
+        adjacent_kinds=jnp.zeros(longest, int),
         tried=zero,
         queued=zero,
         visits=zero,
@@ -275,7 +275,7 @@ def _with_adjacent(
     resolution: Resolution,
 ) -> _Route:
     """Pieces adjacent to a higher optimum replace the queue; a tie's join it, if they fit."""
-    size, capacity = len(point), len(route.adjacent)
+    size, longest = len(point), len(route.adjacent)
     adjacent = _inside(point, optimum, resolution) - 2 * resolution.length * optimum.inverse.T
     kinds = jnp.where(on_jumps(optimum, jumps), _JUMP, _KINK)
     usable = (optimum.facet >= 2 * size) & (rises | ties)
@@ -284,12 +284,12 @@ def _with_adjacent(
     pull = jnp.where(usable, optimum.multiplier, -jnp.inf)
     earlier = jnp.tri(size, k=-1, dtype=bool)
     rank = ((pull > pull[:, None]) | ((pull == pull[:, None]) & earlier)).sum(axis=1)
-    slots = jnp.where(usable, queued + rank, capacity)
+    slots = jnp.where(usable, queued + rank, longest)
     return route._replace(
         adjacent=route.adjacent.at[slots].set(adjacent, mode="drop"),
         adjacent_kinds=route.adjacent_kinds.at[slots].set(kinds, mode="drop"),
         tried=tried,
-        queued=jnp.minimum(queued + usable.sum(), capacity),
+        queued=jnp.minimum(queued + usable.sum(), longest),
     )
 
 

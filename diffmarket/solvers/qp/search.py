@@ -186,13 +186,13 @@ class _Search(ABC):
         solved = taken & ((found.outcome == Outcome.OPTIMAL) | (found.outcome == Outcome.UNBOUNDED))
         size = block.scales.size
         by_row, by_lane = overload(whole, inputs, self.balances, found.x, size, solved, outside)
-        found, attempts = self._judged(found, attempts, by_lane)
+        found, attempts = self._after_screening(found, attempts, by_lane)
 
         merit = xp.maximum(0.9 * xp.minimum(merit, _USED), _held(found.active, taken, rows, _USED))
         new = xp.where(by_row > -4 * FEASIBLE, _VIOLATED + by_row / (1 + abs(by_row)), 0.0)
-        settled = taken & (found.outcome <= Outcome.INFEASIBLE)
+        decided = taken & (found.outcome <= Outcome.INFEASIBLE)
         solution, attempts = self.stored(state[:2], which, taken, (found, attempts))
-        library = library and library.extended(which, found.active, settled, rows)
+        library = library and library.extended(which, found.active, decided, rows)
         return _Progress(solution, attempts, self.renewed(merit, new, outside), library)
 
     def renewed(self, merit: Any, new: Any, outside: Any) -> Any:
@@ -205,7 +205,9 @@ class _Search(ABC):
         by_row = xp.asarray(generic(len(self.program.matrix)))[working]
         return Scales(size, shared_if_equal(widening), generic(len(part.linear)), by_row)
 
-    def _judged(self, found: Solution, past: _Attempts, over: Any) -> tuple[Solution, _Attempts]:
+    def _after_screening(
+        self, found: Solution, past: _Attempts, over: Any
+    ) -> tuple[Solution, _Attempts]:
         """What follows for lanes that are `over` the bounds of the rows that were left out."""
         xp, violated, touching = namespace(found), over > FEASIBLE, over > -4 * FEASIBLE
         has_room = (found.active.row_side != 0).sum(axis=0) < self.slots

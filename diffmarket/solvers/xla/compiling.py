@@ -11,9 +11,9 @@ from diffmarket.solvers.xla import device
 Options = tuple[tuple[str, Any], ...]
 
 #: For code that runs once: the older code generator compiles in about half the time.
-SOON: Options = (("xla_cpu_use_fusion_emitters", False),)
+QUICK_TO_COMPILE: Options = (("xla_cpu_use_fusion_emitters", False),)
 #: For code that runs over many points: XLA stops at 256-bit vectors unless told otherwise.
-FAST: Options = (("xla_cpu_prefer_vector_width", 512),)
+WIDE_VECTORS: Options = (("xla_cpu_prefer_vector_width", 512),)
 
 
 def tuned(options: Options, static_argnums: int | Sequence[int] = ()) -> Callable[..., Any]:

@@ -7,7 +7,7 @@ from jaxtyping import Array
 from diffmarket.engine.group import Group
 
 
-class Law(eqx.Module):
+class Distribution(eqx.Module):
     """A sample has its components on the first axis of `load`, `wind` and `weights`.
 
     A normal law is a single component: it has no such axis, and no weights.
@@ -21,7 +21,7 @@ class Law(eqx.Module):
     weights: Array | None
 
     @classmethod
-    def normal(cls, demand: Group, wind: Group, correlation: Array) -> "Law":
+    def normal(cls, demand: Group, wind: Group, correlation: Array) -> "Distribution":
         joint = demand.std * wind.std
         # This form of the variance stays positive as the correlation nears 1.
         net_std = jnp.sqrt((demand.std - wind.std) ** 2 + 2 * (1 - correlation) * joint)
@@ -31,7 +31,7 @@ class Law(eqx.Module):
     @classmethod
     def sample(
         cls, demand: Group, wind: Group | None, weights: Array | None, smoothing: Array
-    ) -> "Law":
+    ) -> "Distribution":
         load = demand["values"]
         available = jnp.zeros_like(load) if wind is None else wind["values"]
         weights = jnp.ones_like(load) if weights is None else weights

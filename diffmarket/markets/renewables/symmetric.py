@@ -44,7 +44,7 @@ class Drawn(NamedTuple):
 
     surplus: Array
     weight: Array
-    any_room: np.ndarray
+    any_residual: np.ndarray
     spare: np.ndarray
     repeat: np.ndarray
     arcs: tuple[int, int]  # the nodes at which a room may exceed k times the threshold
@@ -61,7 +61,7 @@ class Outcomes(NamedTuple):
 def expected(model: Model, day: DayAhead) -> Expected:
     """Real time in expectation, with the earnings of any one supplier."""
     drawn = _draw(model, day, model.suppliers - 1, repeat=True)
-    largest, weight = _one_more(model, day, drawn, drawn.surplus[-1], drawn.any_room)
+    largest, weight = _one_more(model, day, drawn, drawn.surplus[-1], drawn.any_residual)
     shortcuts = Shortcuts(from_second=True, arcs=drawn.arcs)
     found = over_demand(model, day, drawn.surplus, largest, shortcuts)
     found = found._replace(earnings=found.earnings.mean(axis=0))
@@ -112,7 +112,7 @@ def _on_top(model: Model, day: DayAhead, start: Array, end: Array | None = None)
     rivals = _draw(model, day, count, spare=spread, below=(start, end))
     own = start + (end - start) * rivals.spare
     weight = jnp.where(start + end > 0, rivals.weight, 0.0)
-    nodes = Nodes(rivals.surplus, Largest(own, own, 1.0, rivals.any_room), weight)
+    nodes = Nodes(rivals.surplus, Largest(own, own, 1.0, rivals.any_residual), weight)
     return Outcomes(nodes, jnp.full(weight.shape, count), rivals.arcs[0])
 
 
@@ -123,15 +123,15 @@ def _beneath(
     count, spread = model.suppliers - 1, end is not None
     end = start if end is None else end
     rivals = _draw(model, day, count - 1, spare=spread, repeat=True, every=not only_short)
-    own, has_room = start + (end - start) * rivals.spare, start + end > 0
+    own, has_residual = start + (end - start) * rivals.spare, start + end > 0
     rank = (rivals.surplus < own).sum(axis=0)
     slot = leading(np.arange(count), rank.ndim)
     lower = jnp.concatenate([rivals.surplus, own[None]])
     upper = jnp.concatenate([own[None], rivals.surplus])
     others = jnp.where(slot < rank, lower, jnp.where(slot > rank, upper, own))
-    largest, weight = _one_more(model, day, rivals, others[-1], rivals.any_room | has_room)
+    largest, weight = _one_more(model, day, rivals, others[-1], rivals.any_residual | has_residual)
     return Outcomes(
-        Nodes(others, largest, jnp.where(rivals.repeat & has_room, 0.0, weight)), rank, 0
+        Nodes(others, largest, jnp.where(rivals.repeat & has_residual, 0.0, weight)), rank, 0
     )
 
 
@@ -205,8 +205,8 @@ def _strata(
             place[own], factor = rule.ascending(place[own])
             weight = weight * factor
         # The strata with a repeat are those to which `_one_more` adds the largest room.
-        if rule.sampled and repeat and (in_room := np.equal(band, 1)).any():
-            place[in_room], factor = _below_one_more(place[in_room])
+        if rule.sampled and repeat and (with_residual := np.equal(band, 1)).any():
+            place[with_residual], factor = _below_one_more(place[with_residual])
             weight = weight * factor
         members, slots, again = (
             np.repeat(np.array(x)[..., None], len(weights), axis=-1)

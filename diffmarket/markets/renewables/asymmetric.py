@@ -45,7 +45,7 @@ def _with_last_largest(model: Model, day: DayAhead, commitment: Array) -> Expect
     short = least[:-1, None] + (zero - least)[:-1, None] * points
     chance = weights * ((zero - least)[:-1] / model.width).prod(axis=0)
 
-    def with_room(others: Array, weight: Array | np.ndarray, rivalry: Array | bool) -> Nodes:
+    def with_residual(others: Array, weight: Array | np.ndarray, rivalry: Array | bool) -> Nodes:
         second = others.max(axis=0)
         low = jnp.where(second > zero[-1], second, zero[-1])
         low = jnp.where(second > 0, low, zero[-1])
@@ -58,11 +58,11 @@ def _with_last_largest(model: Model, day: DayAhead, commitment: Array) -> Expect
         # The rule for rivals is continuous in each surplus, so it can be sampled everywhere. Where
         # it does not apply it is replaced, at points that stay inside that region as it moves.
         anywhere = least[:-1, None] + model.width * points
-        groups += [with_room(anywhere, weights, True), with_room(short, -chance, True)]
-        groups += [with_room(short, chance, False)]
+        groups += [with_residual(anywhere, weights, True), with_residual(short, -chance, True)]
+        groups += [with_residual(short, chance, False)]
     else:
         others, weight = _nested_panels(model, day, rule, (least, zero, most))
-        groups += [with_room(others, weight, (others > 0).any(axis=0))]
+        groups += [with_residual(others, weight, (others > 0).any(axis=0))]
 
     others, largest, weight = Nodes.joined(*groups)
     rank = ranks(others)

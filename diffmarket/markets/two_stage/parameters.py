@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from diffmarket.engine.market import Market
 
 
-class Setting(Market):
+class Parameters(Market):
     cost: Float[Array, "firms ..."]
     demand: Float[Array, "loads ..."]
     bidding: str = eqx.field(static=True)

@@ -78,8 +78,11 @@ def solve_batch(
         verdict = branch(
             cold.any(), lambda: _cold(batch, verdict, cold, storage, slow_lanes), lambda: verdict
         )
-        if verify:
-            verdict = _searched(batch, verdict, storage, slow_lanes, explain)
+        if verify and batching.screen:
+            verdict = _searched(batch, verdict, storage, lanes, explain, True)
+        # Known points may all have passed, and the full search then need not be compiled.
+        if verify and (traced or (real & steps.is_unsearched(domain.on_host(verdict))).any()):
+            verdict = _searched(batch, verdict, storage, slow_lanes, explain, False)
         # A warm start may reach a false root where `solve` would not.
         failed = (codes(verdict) == Code.DEVIATION) | (codes(verdict) == Code.NOT_CONVERGED)
         return count + 1, verdict, real & failed & ~cold
@@ -224,22 +227,25 @@ def _cold(batch: Batch, verdict: Verdict, wanted: Array, storage: Storage, lanes
     return verdict._replace(candidate=candidate, regret=regret)
 
 
-@tuned(WIDE_VECTORS, static_argnums=(2, 3, 4))
+@tuned(WIDE_VECTORS, static_argnums=(2, 3, 4, 5))
 def _searched(
-    batch: Batch, verdict: Verdict, storage: Storage, lanes: int, explain: bool
+    batch: Batch, verdict: Verdict, storage: Storage, lanes: int, explain: bool, screen: bool
 ) -> Verdict:
-    """The verdicts after the deviation search at each point where the conditions hold."""
+    """The verdicts after the deviation search, or its `screen`, wherever the conditions hold."""
     candidate = verdict.candidate
 
-    def one(market: Market, point: PyTree, code: Array) -> tuple[Any, ...]:
-        found = steps.search(market, Verdict(Candidate(point, code), jnp.zeros(())))
+    def parts(found: Verdict) -> tuple[Any, ...]:
         return found.candidate.code, found.regret, *(found[2:] if explain else verdict[2:])
 
-    def block(which: Array) -> tuple[Any, ...]:
-        return batch.taken(which).each(one, *storage.taken(candidate[:2], which))
+    def one(market: Market, point: PyTree, code: Array) -> tuple[Any, ...]:
+        return parts(steps.search(market, Verdict(Candidate(point, code), jnp.zeros(()))))
 
-    unsearched = (candidate.code == Code.DEVIATION) & jnp.isnan(verdict.regret)
-    wanted = (candidate.code == Code.UNVERIFIED) | unsearched
-    wanted &= jnp.arange(len(candidate.code)) < batch.size
+    def block(which: Array) -> tuple[Any, ...]:
+        own, given = batch.taken(which), storage.taken(candidate[:2], which)
+        if screen:
+            return parts(steps.screened(own.with_lanes(), Candidate(*given)))
+        return own.each(one, *given)
+
+    wanted = steps.is_unsearched(verdict) & (jnp.arange(len(candidate.code)) < batch.size)
     code, *searched = storage.where_wanted(block, (candidate.code, *verdict[1:]), wanted, lanes)
     return Verdict(candidate._replace(code=code), *searched)

@@ -133,6 +133,13 @@ class Batching(NamedTuple):
     #: `refine(market, point)` solves quickly from a neighbour's point. What it leaves unsolved, or
     #: what then fails the deviation search, goes to `Market.find`.
     refine: Callable[..., Candidate] | None = None
+    #: `screen(market, point)` is a cheap first pass of the deviation search, for a market with
+    #: lanes. It must be no weaker. Where a gain is NaN or too large, `Market.verify` decides.
+    screen: Callable[..., Replies] | None = None
+    #: A sweep of up to this many points solves them one by one, with what `solve` has compiled.
+    few: int = 64
+    #: Whether one solve is so little work that optimising its code would never pay.
+    light: bool = False
     #: `find(market, wanted, explain)` solves and proves the `wanted` lanes of a whole batch at
     #: once. Unless `explain`, it need give no reasons.
     find: Callable[..., Candidate] | None = None

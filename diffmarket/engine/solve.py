@@ -15,11 +15,11 @@ from diffmarket.engine.market import Market
 from diffmarket.engine.records import Candidate, Replies, Settlement
 from diffmarket.engine.result import Legend, Outcome, Result
 from diffmarket.engine.status import Status, is_answer
-from diffmarket.engine.steps import Verdict, only
+from diffmarket.engine.steps import Verdict, for_one_market, only
 from diffmarket.errors import InputError
 from diffmarket.solvers.implicit import mask_gradient
 from diffmarket.solvers.traced import inside_payoff
-from diffmarket.solvers.xla.compiling import QUICK_TO_COMPILE, is_traced, tuned
+from diffmarket.solvers.xla.compiling import is_traced
 
 M = TypeVar("M", bound=Market)
 
@@ -104,7 +104,7 @@ def _whole(market: Market, point: PyTree) -> Settlement:
     return settlement._replace(outputs=outputs, not_unique=free, notes=notes)
 
 
-@tuned(QUICK_TO_COMPILE)
+@for_one_market()
 def _settle(market: Market, candidate: Candidate, settlement: Settlement | None = None) -> Result:
     answered = is_answer(candidate.code)
     if settlement is None:
@@ -132,7 +132,7 @@ def _settle(market: Market, candidate: Candidate, settlement: Settlement | None 
     )
 
 
-@tuned(QUICK_TO_COMPILE)
+@for_one_market()
 def _clear(market: Market, bids: PyTree, cleared: Any) -> Outcome:
     valid = domain.first_broken(market) == 0
     if cleared is None:
@@ -141,7 +141,7 @@ def _clear(market: Market, bids: PyTree, cleared: Any) -> Outcome:
     return Outcome(only(valid, outputs), bids, _legend(market, outputs))
 
 
-@tuned(QUICK_TO_COMPILE)
+@for_one_market()
 def _respond(market: Market, bids: PyTree, replies: Replies | None) -> Replies:
     return only(domain.first_broken(market) == 0, replies or market.respond(bids))
 

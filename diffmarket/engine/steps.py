@@ -1,5 +1,7 @@
 """Finding one market's candidate and verifying it. Neither step is differentiated."""
 
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,12 +12,12 @@ from jaxtyping import Array, PyTree
 from diffmarket.engine import domain
 from diffmarket.engine.group import Group
 from diffmarket.engine.market import Market
-from diffmarket.engine.records import Candidate
+from diffmarket.engine.records import Candidate, Replies
 from diffmarket.engine.result import Deviation
 from diffmarket.engine.status import Code
-from diffmarket.solvers.arrays import namespace, pick
+from diffmarket.solvers.arrays import filled, namespace, pick
 from diffmarket.solvers.xla import device
-from diffmarket.solvers.xla.compiling import QUICK_TO_COMPILE, is_traced, tuned
+from diffmarket.solvers.xla.compiling import QUICK_TO_COMPILE, UNOPTIMISED, is_traced, tuned
 
 
 class Verdict(NamedTuple):
@@ -30,7 +32,37 @@ class Verdict(NamedTuple):
 def solve_and_verify(market: Market, verify: bool) -> Verdict:
     """Find a candidate and, if asked, verify it. The steps compile apart, to be shared."""
     verdict = find(market)
-    return search(market, verdict) if verify else verdict
+    return verified(market, verdict) if verify else verdict
+
+
+def verified(market: Market, verdict: Verdict) -> Verdict:
+    """One market's verdict after the deviation search, which is compiled only if it is needed."""
+    if not is_traced(verdict) and market.batching(frozenset()).screen:
+        verdict = _screen(market, verdict)
+        if not is_unsearched(domain.on_host(verdict)):
+            return verdict
+    return search(market, verdict)
+
+
+def is_unsearched(verdict: Verdict) -> Any:
+    """Where the conditions hold, and the deviation search has yet to say who gains."""
+    code, isnan = verdict.candidate.code, namespace(verdict.regret).isnan
+    return (code == Code.UNVERIFIED) | ((code == Code.DEVIATION) & isnan(verdict.regret))
+
+
+def for_one_market(static_argnums: int | Sequence[int] = ()) -> Callable[..., Any]:
+    """Like `jax.jit`, for a function whose first argument is one market without lanes."""
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        usual, light = (tuned(x, static_argnums)(function) for x in (QUICK_TO_COMPILE, UNOPTIMISED))
+
+        @functools.wraps(function)
+        def call(market: Market, *more: Any) -> Any:
+            return (light if market.batching(frozenset()).light else usual)(market, *more)
+
+        return call
+
+    return decorate
 
 
 def runs_on_host(market: Market, *given: Any) -> bool:
@@ -47,20 +79,43 @@ def find(market: Market) -> Verdict:
         return _find(market, domain.on_host(market).find())
 
 
-@tuned(QUICK_TO_COMPILE)
+@for_one_market()
 def _find(market: Market, found: Candidate | None = None) -> Verdict:
     found = checked(market.find() if found is None else found, domain.first_broken(market))
     return Verdict(found, jnp.full((), jnp.nan, float))
 
 
-@tuned(QUICK_TO_COMPILE)
+@for_one_market()
 def search(market: Market, verdict: Verdict) -> Verdict:
     return verdict_at(market, verdict.candidate)
 
 
+@for_one_market()
+def _screen(market: Market, verdict: Verdict) -> Verdict:
+    given = jax.tree.map(lambda x: x[..., None], (market, verdict.candidate))
+    return jax.tree.map(lambda x: x[..., 0], screened(*given))
+
+
+def screened(market: Market, candidate: Candidate) -> Verdict:
+    """The verdicts of a market with lanes, `solved` where its screen suffices and else as before."""
+    screen = market.batching(frozenset()).screen
+    assert screen is not None
+    replies = filled(screen(market, candidate.point), len(candidate.code), jnp)
+    verdict = _verdict(market, candidate, replies)
+    passed = verdict.candidate.code == Code.SOLVED
+    code = jnp.where(passed, verdict.candidate.code, candidate.code)
+    return verdict._replace(
+        candidate=candidate._replace(code=code), regret=only(passed, verdict.regret)
+    )
+
+
 def verdict_at(market: Market, candidate: Candidate) -> Verdict:
     """A candidate after the deviation search: of one market, or of one with lanes."""
-    xp, replies = namespace(market, candidate), market.verify(candidate.point)
+    return _verdict(market, candidate, market.verify(candidate.point))
+
+
+def _verdict(market: Market, candidate: Candidate, replies: Replies | None) -> Verdict:
+    xp = namespace(market, candidate)
     stands = candidate.code == Code.UNVERIFIED
     shown = stands | (candidate.code == Code.DEVIATION)
     regret, deviation = xp.zeros(()), None

@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from diffmarket.markets.flexible.dispatch import Balance, Operator, find_commitment
 from diffmarket.markets.flexible.offers import ByClass
+from diffmarket.solvers.arrays import along
 from diffmarket.solvers.maximize import maximize_on_grid
 from diffmarket.solvers.xla.fusion import materialise
 
@@ -24,7 +25,7 @@ _SLACK = 1e-9  # rounding must not put the first and last knots out of range
 
 
 class Firm(NamedTuple):
-    """Each firm, on the last axis, and the total slopes of all the others."""
+    """Each firm, on the last axis or before the lanes, and the total slopes of all the others."""
 
     cost: Array
     is_flexible: Array
@@ -64,14 +65,15 @@ class Search(NamedTuple):
 
 
 def firms(cost: ByClass, slopes: ByClass) -> Firm:
-    is_flexible = np.arange(len(cost.inflexible) + len(cost.flexible)) >= len(cost.inflexible)
+    joined = slopes.joined()
+    is_flexible = along(np.arange(len(joined)) >= len(cost.inflexible), joined)
 
     def others(own: Array) -> Array:
         # Summed from both ends: subtracting a dominant firm's slope would lose the rest.
-        before, after = jnp.cumsum(own), jnp.cumsum(own[::-1])[::-1]
-        return jnp.pad(before[:-1], (1, 0)) + jnp.pad(after[1:], (0, 1))
+        before, after = jax.lax.cumsum(own), jax.lax.cumsum(own, reverse=True)
+        none = jnp.zeros_like(own[:1])
+        return jnp.concatenate([none, before[:-1]]) + jnp.concatenate([after[1:], none])
 
-    joined = slopes.joined()
     return Firm(
         cost.joined(),
         jnp.asarray(is_flexible),

@@ -9,9 +9,9 @@ from jaxtyping import Array
 
 from diffmarket.engine.records import Candidate
 from diffmarket.engine.status import Code
-from diffmarket.markets.flexible.conditions import Unknowns, linearize
 from diffmarket.markets.flexible.deviations import best_slopes
 from diffmarket.markets.flexible.dispatch import Operator, find_commitment
+from diffmarket.markets.flexible.linearized import Unknowns, linearize
 from diffmarket.markets.flexible.offers import ByClass, find_klemperer_meyer, total
 from diffmarket.solvers.loops import multistart
 from diffmarket.solvers.newton import Proposal, damped_newton, undamped_newton

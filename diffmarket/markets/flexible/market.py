@@ -24,11 +24,11 @@ from diffmarket.engine.records import (
 )
 from diffmarket.engine.status import Code
 from diffmarket.errors import InputError
-from diffmarket.markets.flexible import deviations, equilibrium, reading
+from diffmarket.markets.flexible import deviations, equilibrium, reading, screen
 from diffmarket.markets.flexible.accounts import OUTPUTS, accounts
-from diffmarket.markets.flexible.conditions import Unknowns, follow_equilibrium
 from diffmarket.markets.flexible.dispatch import Operator, find_commitment, follow_commitment
 from diffmarket.markets.flexible.distribution import Distribution
+from diffmarket.markets.flexible.linearized import Unknowns, follow_equilibrium
 from diffmarket.markets.flexible.offers import (
     ByClass,
     chosen_slopes,
@@ -274,7 +274,21 @@ class Flexible(Market):
         lanes = int(np.clip(2 ** np.floor(np.log2(2**14 / work)), 1, 512))
         # A lone flexible firm often has two roots, and only `find` chooses between them.
         warm = self.model == "strategic" and len(self.flexible_cost) > 1
-        return Batching(lanes, 256 * lanes, warm, Flexible._refine if warm else None)
+        # A firm alone in its class has no least slope, and a sample's kinks need a finer search.
+        screened = warm and len(self.inflexible_cost) > 1 and self._is_normal
+        return Batching(
+            lanes,
+            256 * lanes,
+            in_lanes=warm,
+            refine=Flexible._refine if warm else None,
+            screen=Flexible._screen if screened else None,
+            light=work <= 64,
+        )
+
+    def _screen(self, point: Unknowns) -> Replies:
+        slopes = point.slopes(self._cost)
+        slope, *found = screen.screen(self._operator, self._cost, slopes, point.commitment)
+        return Replies(self._players, None, 1 / slope, *found)
 
     def _refine(self, point: Unknowns) -> Candidate:
         return equilibrium.refine_equilibrium(self._operator, self._cost, point)

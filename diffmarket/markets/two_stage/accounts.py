@@ -10,18 +10,14 @@ _FIRM, _LOAD = ("firm",), ("load",)
 
 
 def profit(
-    cost: Array, output_day_ahead: Array, price: Array, output_real_time: Array, net_price: Array
+    cost: Array, day_ahead: Array, price: Array, real_time: Array, net_price: Array
 ) -> Array:
-    """A firm sells `output_day_ahead` day-ahead, and `output_real_time` at the real-time price net of the charge."""
-    return (
-        price * output_day_ahead
-        + net_price * output_real_time
-        - cost * (output_day_ahead + output_real_time) ** 2 / 2
-    )
+    """A firm's, from its sale and price in each stage. `net_price` is λ − γ. You (5)."""
+    return price * day_ahead + net_price * real_time - cost * (day_ahead + real_time) ** 2 / 2
 
 
 def payment(demand: Array | float, bought: Array, price: Array, gross_price: Array) -> Array:
-    """A load buys `bought` day-ahead, and the rest at the real-time price plus the charge."""
+    """A load buys `bought` day-ahead, and the rest at `gross_price`, λ + γ: You (6)."""
     return price * bought + gross_price * (demand - bought)
 
 

@@ -10,6 +10,7 @@ from jaxtyping import Array
 from diffmarket.engine.group import Group
 from diffmarket.markets.two_stage import clearing, real_time
 from diffmarket.markets.two_stage.accounts import payment, profit
+from diffmarket.markets.two_stage.conditions import discount
 from diffmarket.markets.two_stage.parameters import Parameters
 
 # Shares stop this short of the ends, where a slope is infinite or a stage is empty.
@@ -33,87 +34,73 @@ class Choice(NamedTuple):
 
 
 class Position:
-    """The market cleared at given bids. Arrays have a last axis, along which trials run."""
+    """A market with lanes, cleared at given bids. With one lane, trials can run along that axis."""
 
     def __init__(self, market: Parameters, bids: Group) -> None:
-        self.market, self.bids = jax.tree.map(lambda x: x[..., None], (market, bids))
-        self.trades = clearing.clear(self.market, self.bids)
-        self.first, self.second = clearing.auctions(self.market, self.bids)
-        self.demand = self.market.total_demand
+        self.market, self.bids = market, bids
+        self.trades = clearing.clear(market, bids)
+        self.first, self.second = clearing.auctions(market, bids)
+        self.demand = market.total_demand
         self.bought = self.trades.purchases.sum(0) + self.trades.virtual_purchase
-        self.charge = self.market.charge(self.trades.shortfall)
+        self.charge = market.charge(self.trades.shortfall)
         self.totals = self.first.bids.sum(0), self.second.bids.sum(0)
 
-    def day_ahead(self, firm: Array, conjecture: str) -> Choice:
+    @classmethod
+    def of_one(cls, market: Parameters, bids: Group) -> "Position":
+        return cls(*jax.tree.map(lambda x: x[..., None], (market, bids)))
+
+    def day_ahead(self, firm: Array | slice, conjecture: str) -> Choice:
         """A firm's day-ahead bid. `conjecture` is its concept, or `idle` if real time is empty."""
-        market, trades = self.market, self.trades
+        market = self.market
         cost, rivals = market.cost[firm], self.totals[0] - self.first.bids[firm]
 
         def payoff(bid: Array) -> Array:
+            price = self.trades.price_day_ahead
+            output = self.first.supply(bid, price)
             if market.strategic_firms:
-                price, output_day_ahead = self.first.clear(bid, rivals + bid, self.bought)
-            else:
-                price, output_day_ahead = (
-                    trades.price_day_ahead,
-                    self.first.supply(bid, trades.price_day_ahead),
-                )
-            price_real_time, output_real_time = (
-                trades.price_real_time,
-                trades.output_real_time[firm],
-            )
-            if market.bidding == "uniform":
-                if market.strategic_firms:
-                    price_real_time, _ = self.second.clear(bid, rivals + bid, self.demand)
-                output_real_time = self.second.supply(bid, price_real_time) - output_day_ahead
-            elif self.second.gross:
-                output_real_time = (
-                    output_real_time + trades.output_day_ahead[firm] - output_day_ahead
-                )
-            elif market.strategic_firms and conjecture == "mirror":
-                share = self.second.bids[firm] / self.totals[1]
-                price_real_time = (
-                    self.charge + cost * (output_day_ahead + output_real_time)
-                ) / real_time.discount(share)
-                price_real_time = jnp.where(share < 0.5, price_real_time, jnp.nan)
-            elif market.strategic_firms and conjecture == "subgame-perfect":
-                own = jnp.arange(market.firms)[:, None] == firm
-                positions = jnp.where(
-                    own, output_day_ahead, self.first.supply(self.first.bids, price)
-                )
-                price_real_time, sales = real_time.equilibrium(
-                    market, positions, trades.shortfall, trades
-                )
-                output_real_time = sales[firm]
-            return profit(
-                cost, output_day_ahead, price, output_real_time, price_real_time - self.charge
-            )
+                price, output = self.first.clear(bid, rivals + bid, self.bought)
+            price_real_time, output_real_time = self._expected(firm, conjecture, bid, price, output)
+            return profit(cost, output, price, output_real_time, price_real_time - self.charge)
 
         quadratic = market.bidding != "slope" or not market.strategic_firms or conjecture == "idle"
         return self._of_firm(self.first, firm, rivals, payoff)._replace(quadratic=quadratic)
 
+    def _expected(
+        self, firm: Any, conjecture: str, bid: Array, price: Array, output: Array
+    ) -> tuple[Array, Array]:
+        """The real-time price and sale that a firm expects, given its day-ahead bid and result."""
+        market, trades = self.market, self.trades
+        price_real_time, output_real_time = trades.price_real_time, trades.output_real_time[firm]
+        if market.bidding == "uniform":
+            if market.strategic_firms:
+                total = self.totals[0] - self.first.bids[firm] + bid
+                price_real_time, _ = self.second.clear(bid, total, self.demand)
+            return price_real_time, self.second.supply(bid, price_real_time) - output
+        if self.second.gross:
+            return price_real_time, output_real_time + trades.output_day_ahead[firm] - output
+        if not market.strategic_firms or conjecture == "idle":
+            return price_real_time, output_real_time
+        if conjecture == "mirror":
+            share = self.second.bids[firm] / self.totals[1]
+            needed = self.charge + market.cost[firm] * (output + output_real_time)
+            return jnp.where(share < 0.5, needed / discount(share), jnp.nan), output_real_time
+        own = jnp.arange(market.firms)[:, None] == firm
+        outputs = jnp.where(own, output, self.first.supply(self.first.bids, price))
+        price_real_time, sales = real_time.equilibrium(market, outputs, trades.shortfall, trades)
+        return price_real_time, sales[firm]
+
     def real_time(self, firm: Array) -> Choice:
         """A firm's real-time bid, with the day-ahead stage closed."""
         market, trades = self.market, self.trades
-        first, rivals = trades.price_day_ahead, self.totals[1] - self.second.bids[firm]
+        rivals = self.totals[1] - self.second.bids[firm]
+        day_ahead = trades.output_day_ahead[firm], trades.price_day_ahead
 
         def payoff(bid: Array) -> Array:
+            price = trades.price_real_time
+            output = self.second.supply(bid, price)
             if market.strategic_firms:
-                price_real_time, output_real_time = self.second.clear(
-                    bid, rivals + bid, trades.shortfall, first
-                )
-            else:
-                price_real_time, output_real_time = (
-                    trades.price_real_time,
-                    self.second.supply(bid, trades.price_real_time),
-                )
-            output_day_ahead = trades.output_day_ahead[firm]
-            return profit(
-                market.cost[firm],
-                output_day_ahead,
-                first,
-                output_real_time,
-                price_real_time - self.charge,
-            )
+                price, output = self.second.clear(bid, rivals + bid, trades.shortfall, day_ahead[1])
+            return profit(market.cost[firm], *day_ahead, output, price - self.charge)
 
         return self._of_firm(self.second, firm, rivals, payoff)
 
@@ -127,16 +114,12 @@ class Position:
                 return -payment(demand, purchase, trades.price_day_ahead, gross)
             shortfall = trades.shortfall - (purchase - now)
             bought = self.bought + (purchase - now)
-            price, output_day_ahead = self.first.clear(self.first.bids, self.totals[0], bought)
+            price, outputs = self.first.clear(self.first.bids, self.totals[0], bought)
             if market.strategic_firms and not self.second.gross:
-                price_real_time, _ = real_time.equilibrium(
-                    market, output_day_ahead, shortfall, trades
-                )
+                cleared = real_time.equilibrium(market, outputs, shortfall, trades)
             else:
-                price_real_time, _ = clearing.clear_real_time(
-                    market, self.second, output_day_ahead, shortfall, price
-                )
-            return -payment(demand, purchase, price, price_real_time + market.charge(shortfall))
+                cleared = clearing.clear_real_time(market, self.second, outputs, shortfall, price)
+            return -payment(demand, purchase, price, cleared[0] + market.charge(shortfall))
 
         if not market.strategic_loads:
             # A price taker's payoff is linear, so it is held to moves of one total demand.
@@ -156,7 +139,7 @@ class Position:
     def _of_firm(
         self,
         auction: clearing.Auction,
-        firm: Array,
+        firm: Array | slice,
         rivals: Array,
         payoff: Callable[[Array], Array],
     ) -> Choice:

@@ -14,17 +14,18 @@ from diffmarket.engine.records import PayoffCurve, Replies
 from diffmarket.markets.two_stage import accounts
 from diffmarket.markets.two_stage.choices import Choice, Position
 from diffmarket.markets.two_stage.parameters import Parameters
+from diffmarket.solvers.arrays import joined
 from diffmarket.solvers.maximize import maximize_on_grid, maximize_quadratic
 from diffmarket.solvers.xla.compiling import QUICK_TO_COMPILE, tuned
 
 # Trials on each side of the present choice, as fractions of the way to that end of the range. They
 # grow by less than a factor of two, which cannot step over a second peak as high as the first.
-_AWAY = np.concatenate([np.geomspace(2e-6, 0.1, 18)[:-1], np.linspace(0.1, 1, 15)])
-TRIALS, PEAKS = 2 * len(_AWAY), 8
+AWAY = np.concatenate([np.geomspace(2e-6, 0.1, 18)[:-1], np.linspace(0.1, 1, 15)])
+TRIALS, PEAKS = 2 * len(AWAY), 8
 _MOST_CURVES = 12
 
 
-class _Side(NamedTuple):
+class Side(NamedTuple):
     """The players behind one entry of the bids, and each one's choice by its position."""
 
     entry: str
@@ -33,27 +34,37 @@ class _Side(NamedTuple):
     label: str
 
 
-def _sides(position: Position, conjecture: str, traders: int) -> Iterator[_Side]:
+def sides(position: Position, conjecture: str, traders: int) -> Iterator[Side]:
     market, bids, axes = position.market, position.bids, position.market.axes()
     firms = [f"firm {label}" for label in axes["firm"].labels]
     unit = "intercept (MW)" if market.bidding == "intercept" else "slope (MW per $/MWh)"
     if "day_ahead" in bids:
         choice = partial(position.day_ahead, conjecture=conjecture)
-        yield _Side("day_ahead", firms, choice, f"day-ahead {unit}")
+        yield Side("day_ahead", firms, choice, f"day-ahead {unit}")
     if "real_time" in bids:
-        price_real_time = [f"{firm} in real time" for firm in firms]
-        yield _Side("real_time", price_real_time, position.real_time, f"real-time {unit}")
-    demand = jnp.concatenate([market.demand, jnp.zeros((traders, 1))])
-    bought = jnp.concatenate([bids.load, -bids.virtual[:traders]])
-    loads = len(market.demand)
+        names = [f"{firm} in real time" for firm in firms]
+        yield Side("real_time", names, position.real_time, f"real-time {unit}")
+    (demand, bought), loads = buyers(position, traders), len(market.demand)
 
     def buyer(index: Array) -> Choice:
         choice = position.purchase(demand[index], bought[index])
         return choice._replace(bid=lambda x: jnp.where(index < loads, 1, -1) * choice.bid(x))
 
-    buyers = [f"load {label}" for label in axes["load"].labels]
-    buyers += [f"virtual bidder {index}" for index in range(traders)]
-    yield _Side("load", buyers, buyer, "day-ahead bid (MW)")
+    names = [f"load {label}" for label in axes["load"].labels]
+    names += [f"virtual bidder {index}" for index in range(traders)]
+    yield Side("load", names, buyer, "day-ahead bid (MW)")
+
+
+def buyers(position: Position, traders: int) -> tuple[Array, Array]:
+    """The demands and the day-ahead purchases of the loads, and of the first virtual bidders."""
+    bids, demand = position.bids, position.market.demand
+    return joined(demand, jnp.zeros((traders, 1))), joined(bids.load, -bids.virtual[:traders])
+
+
+def scale(position: Position) -> Array:
+    """What gains are measured against: the total payment, or the production cost if that is more."""
+    cleared = accounts.outputs(position.market, position.trades)
+    return jnp.maximum(abs(cleared["payment"]).sum(0), cleared["production_cost"])
 
 
 def respond(
@@ -63,26 +74,24 @@ def respond(
 
     A peak is not refined if it is flat to within `enough`, relative to the total payment.
     """
-    position = Position(market, bids)
-    cleared = accounts.outputs(position.market, position.trades)
-    scale = jnp.maximum(abs(cleared["payment"]).sum(), cleared["production_cost"].sum())
-    sides = list(_sides(position, conjecture, traders))
-    found = [_replies(side, scale, enough) for side in sides]
-    replies = {side.entry: reply for side, (reply, _, _) in zip(sides, found, strict=True)}
-    replies["load"], replies["virtual"] = jnp.split(replies["load"], [len(market.demand)])
+    position = Position.of_one(market, bids)
+    size, all_sides = scale(position)[0], list(sides(position, conjecture, traders))
+    found = [[x[:, 0] for x in replies(side, size[None], enough)] for side in all_sides]
+    best = {side.entry: reply for side, (reply, _, _) in zip(all_sides, found, strict=True)}
+    best["load"], best["virtual"] = jnp.split(best["load"], [len(market.demand)])
     reply, payoff, gain = (jnp.concatenate(parts) for parts in zip(*found, strict=True))
-    players = tuple(player for side in sides for player in side.players)
-    return Replies(players, Group(replies), reply, payoff, gain, scale)
+    players = tuple(player for side in all_sides for player in side.players)
+    return Replies(players, Group(best), reply, payoff, gain, size)
 
 
 def subgame_perfect_gain(market: Parameters, bids: Group) -> Array:
     """The most that a firm gains day-ahead if its rivals truly best-respond in real time."""
-    firms = next(_sides(Position(market, bids), "subgame-perfect", 0))
-    return _replies(firms, jnp.zeros(()), 0.0)[2].max()
+    firms = next(sides(Position.of_one(market, bids), "subgame-perfect", 0))
+    return replies(firms, jnp.zeros(1), 0.0)[2].max()
 
 
-def _replies(side: _Side, scale: Array, enough: float) -> tuple[Array, Array, Array]:
-    """Each player's best bid, its present payoff, and its gain."""
+def replies(side: Side, scale: Array, enough: float) -> tuple[Array, Array, Array]:
+    """Each player's best bid, present payoff and gain. Only quadratic payoffs take many lanes."""
 
     def reply(index: Array) -> tuple[Array, Array, Array]:
         choice = side.choice(index)
@@ -92,15 +101,15 @@ def _replies(side: _Side, scale: Array, enough: float) -> tuple[Array, Array, Ar
             best, value = maximize_quadratic(choice.payoff, now + choice.span / 8, low, high)
         else:
             centre = jnp.clip(now, low, high)
-            below, above = centre - (centre - low) * _AWAY[::-1], centre + (high - centre) * _AWAY
+            below, above = centre - (centre - low) * AWAY[::-1], centre + (high - centre) * AWAY
             grid = jnp.concatenate([below, above])
-            best, value = maximize_on_grid(choice.payoff, grid, PEAKS, flat=enough * scale)
+            best, value = maximize_on_grid(choice.payoff, grid, PEAKS, flat=enough * scale[0])
         payoff = choice.payoff(now)
         # A player whose gain is rounding keeps its bid, though its payoff may be flat.
         stays = value - payoff <= 1e-15 * scale
         gain = jnp.where(stays, 0.0, value - payoff)
         bid = choice.bid(jnp.where(stays, now, best))
-        return jnp.where(jnp.isnan(gain), jnp.nan, bid)[0], payoff[0], gain[0]
+        return jnp.where(jnp.isnan(gain), jnp.nan, bid), payoff, gain
 
     # One player at a time keeps memory linear in the firms.
     return jax.lax.map(reply, jnp.arange(len(side.players)))
@@ -119,14 +128,16 @@ def payoff_curves(market: Parameters, bids: Group, conjecture: str) -> list[Payo
 
 @tuned(QUICK_TO_COMPILE, static_argnums=2)
 def _curves(market: Parameters, bids: Group, conjecture: str) -> list[Group]:
-    def curve(side: _Side, index: Array) -> Group:
+    def curve(side: Side, index: Array) -> Group:
         choice = side.choice(index)
         ends = jnp.clip(choice.now + jnp.array([-1, 1]) * choice.span, choice.low, choice.high)
         trials = jnp.linspace(ends[0], ends[1], 101)
         bids, chosen = choice.bid(trials), choice.bid(choice.now)
         return Group(bids=bids, payoffs=choice.payoff(trials), chosen=chosen)
 
-    firms, *_, loads = _sides(Position(market, bids), conjecture, min(market.virtual_bidders, 1))
+    firms, *_, loads = sides(
+        Position.of_one(market, bids), conjecture, min(market.virtual_bidders, 1)
+    )
     return [
         jax.lax.map(partial(curve, side), jnp.arange(min(len(side.players), _MOST_CURVES)))
         | {"players": tuple(side.players), "label": side.label}

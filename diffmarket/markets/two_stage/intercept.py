@@ -1,17 +1,15 @@
 """Intercept bids. Every condition is linear, and the firms meet only in the two prices."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from diffmarket.engine.records import Candidate
 from diffmarket.engine.status import Code
-from diffmarket.markets.two_stage import accounts
+from diffmarket.markets.two_stage import accounts, conditions
 from diffmarket.markets.two_stage.clearing import Trades
+from diffmarket.markets.two_stage.conditions import markup_slope
 from diffmarket.markets.two_stage.existence import Reason
 from diffmarket.markets.two_stage.parameters import Parameters
-from diffmarket.markets.two_stage.real_time import markup_slope
 from diffmarket.solvers.linalg import solve_small
 
 
@@ -19,11 +17,11 @@ def find(market: Parameters) -> Candidate:
     """There is nothing to search for, but each firm's profit must be concave in its own bid."""
     if not market.strategic_firms or market.mitigation != "none":
         return Candidate((), Code.UNVERIFIED)
-    markup, steepness = _real_time_slopes(market)
-    effect = _price_effect(market)
+    markup = markup_slope(market, market.slope_real_time)
+    steepness, impact = market.cost + markup, conditions.intercept_price_impact(market)
     # The second derivative of profit in the day-ahead sale, but for the day-ahead price's part.
-    curvature = 2 * effect * (effect - market.cost) / steepness
-    curvature -= market.cost * ((markup + effect) / steepness) ** 2
+    curvature = 2 * impact * (impact - market.cost) / steepness
+    curvature -= market.cost * ((markup + impact) / steepness) ** 2
     worst = curvature.max(0)
     convex = worst > 2 * markup_slope(market, market.slope_day_ahead)
     culprit = jnp.where(curvature == worst, market.cost, 0.0).max(0)
@@ -33,115 +31,68 @@ def find(market: Parameters) -> Candidate:
 
 def trade(market: Parameters, point: PyTree) -> Trades:
     demand = market.total_demand
-    impact_day_ahead, impact_real_time = _load_effects(market)
+    impact_day_ahead, impact_real_time = conditions.intercept_load_impacts(market)
+    impact = impact_day_ahead - impact_real_time
     if market.strategic_firms or market.mitigation == "day-ahead":
-        spread, price, output_day_ahead, output_real_time = _clear_supply(
-            market, impact_day_ahead, impact_real_time
-        )
+        spread, price, output_day_ahead, output = _clear_supply(market, impact, impact_real_time)
         bought = output_day_ahead.sum(0)
     else:
         # Price takers sell any split between the stages at one price, so the loads choose it.
         price, output = accounts.competitive(market)
-        early = (
-            impact_real_time / (impact_real_time - impact_day_ahead)
-            if market.strategic_loads
-            else 1.0
-        )
-        spread, bought = jnp.zeros_like(price), early * demand
-        output_day_ahead, output_real_time = early * output, (1 - early) * output
+        early = -impact_real_time / impact if market.strategic_loads else 1.0
+        spread, bought, output_day_ahead = jnp.zeros_like(price), early * demand, early * output
     if market.strategic_loads:
-        purchases = -(spread + impact_real_time * market.demand) / (
-            impact_day_ahead - impact_real_time
-        )
-        virtual = -market.virtual_bidders * spread / (impact_day_ahead - impact_real_time)
+        purchases = -(spread + impact_real_time * market.demand) / impact
+        virtual = -market.virtual_bidders * spread / impact
     else:
         purchases, virtual = market.demand * (bought / demand), jnp.zeros_like(price)
     first = market.operator_slopes[0] * (price + spread) - output_day_ahead
-    second = market.operator_slopes[1] * price - output_real_time
+    second = market.operator_slopes[1] * price - (output - output_day_ahead)
     return Trades(
-        *(
-            price + spread,
-            price,
-            output_day_ahead,
-            output_real_time,
-            purchases,
-            virtual,
-            demand - bought,
-        ),
+        price_day_ahead=price + spread,
+        price_real_time=price,
+        output_day_ahead=output_day_ahead,
+        output_real_time=output - output_day_ahead,
+        purchases=purchases,
+        virtual_purchase=virtual,
+        shortfall=demand - bought,
         bid_day_ahead=None if market.mitigation == "day-ahead" else first,
         bid_real_time=None if market.mitigation == "real-time" else second,
     )
 
 
 def _clear_supply(
-    market: Parameters, impact_day_ahead: Any, impact_real_time: Any
+    market: Parameters, impact: Array, impact_real_time: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """The spread, the real-time price and the sales at which supply meets the loads' conditions."""
-    demand, (output_day_ahead, output) = market.total_demand, _supply(market)
+    """The spread, the real-time price, the day-ahead sales and the outputs that loads accept.
+
+    `impact` is that of a purchase on the spread.
+    """
+    demand, (early, output) = market.total_demand, _supply(market)
     if market.strategic_loads:
-        weight = impact_day_ahead - impact_real_time
-        loads = [
-            market.buyers + weight * output_day_ahead[0].sum(0),
-            weight * output_day_ahead[1].sum(0),
-        ]
-        balance = [output[0].sum(0), output[1].sum(0)]
-        rows = [loads, [term / market.supply_slope for term in balance]]
-        spread, price = solve_small(
-            rows, [-impact_real_time * demand, demand / market.supply_slope]
-        )
+        loads = [market.buyers + impact * early[0].sum(0), impact * early[1].sum(0)]
+        balance = [term.sum(0) / market.supply_slope for term in output]
+        targets = [-impact_real_time * demand, demand / market.supply_slope]
+        spread, price = solve_small([loads, balance], targets)
     else:
         price = demand / output[1].sum(0)
         spread = jnp.zeros_like(price)
-    early, total = (
-        by_spread * spread + by_price * price for by_spread, by_price in (output_day_ahead, output)
+    sales, outputs = (
+        by_spread * spread + by_price * price for by_spread, by_price in (early, output)
     )
-    return spread, price, early, total - early
+    return spread, price, sales, outputs
 
 
 def _supply(market: Parameters) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     """Each firm's day-ahead sale and its output, per unit of spread and of real-time price."""
-    markup, steepness = _real_time_slopes(market)
-    estimate, none = 1 / market.estimated_cost, 0 * market.cost
+    markup = markup_slope(market, market.slope_real_time)
+    steepness, estimate, none = market.cost + markup, 1 / market.estimated_cost, 0 * market.cost
     if market.mitigation == "day-ahead":
-        output_day_ahead = estimate, estimate
+        early = estimate, estimate
     elif market.mitigation == "real-time":
         return (none + 1 / markup_slope(market, market.slope_day_ahead), none), (none, estimate)
     else:
-        effect = _price_effect(market)
-        # What one more unit sold day-ahead adds to profit, per unit sold in real time.
-        spillover = effect + markup * (markup + effect) / steepness
-        slope = markup_slope(market, market.slope_day_ahead) + spillover * market.cost / steepness
-        output_day_ahead = 1 / slope, spillover / (steepness * slope)
-    return output_day_ahead, (
-        markup * output_day_ahead[0] / steepness,
-        (1 + markup * output_day_ahead[1]) / steepness,
-    )
-
-
-def _real_time_slopes(market: Parameters) -> tuple[Any, Array]:
-    """The slope of a firm's markup in its real-time sale, and of markup and cost together."""
-    markup = markup_slope(market, market.slope_real_time) if market.strategic_firms else 0.0
-    return markup, market.cost + markup
-
-
-def _price_effect(market: Parameters) -> Array:
-    """The rise in the real-time price when a firm takes one unit day-ahead from its rivals."""
-    _, steepness = _real_time_slopes(market)
-    passed_on = market.cost / steepness
-    excess = market.firms * passed_on - passed_on.sum(0)
-    return excess / ((market.firms - 1) * (1 / steepness).sum(0))
-
-
-def _load_effects(market: Parameters) -> tuple[Any, Any]:
-    """How the day-ahead and the real-time price move when a load buys one more unit day-ahead."""
-    markup, steepness = _real_time_slopes(market)
-    mitigated = market.mitigation == "day-ahead"
-    slopes = 1 / market.estimated_cost if mitigated else market.operator_slopes[0] + 0 * market.cost
-    impact_day_ahead = 1 / slopes.sum(0)
-    if market.mitigation == "real-time":
-        return impact_day_ahead, 0.0
-    if not market.strategic_firms:
-        return impact_day_ahead, -1 / (market.firms * market.operator_slopes[1])
-    return impact_day_ahead, -markup * impact_day_ahead * (slopes / steepness).sum(0) / (
-        1 / steepness
-    ).sum(0)
+        effect = conditions.intercept_real_time_effect(market)
+        slope = markup_slope(market, market.slope_day_ahead) + effect * market.cost / steepness
+        early = 1 / slope, effect / (steepness * slope)
+    return early, (markup * early[0] / steepness, (1 + markup * early[1]) / steepness)

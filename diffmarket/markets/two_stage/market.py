@@ -29,9 +29,11 @@ from diffmarket.markets.two_stage import (
     existence,
     intercept,
     one_auction,
+    screen,
     slope,
 )
 from diffmarket.markets.two_stage.parameters import Parameters
+from diffmarket.solvers.arrays import filled
 
 _CONCEPTS = {
     "subgame-perfect": "Concept: subgame-perfect.",
@@ -180,6 +182,16 @@ class TwoStage(Parameters):
         gain = deviations.subgame_perfect_gain(self, bids)
         return dataclasses.replace(replies, diagnostics=Group(subgame_perfect_gain=gain))
 
+    def _screen(self, point: PyTree) -> Replies:
+        bids = clearing.bids_behind(self, self._trade(point))
+        traders, walk = min(self.virtual_bidders, 1), self._is_slope_game
+        replies = screen.screen(self, bids, self._conjecture, traders, walk)
+        if self._conjecture != "mirror" or self.mitigation != "none":
+            return replies
+        given = filled((self, bids), len(replies.scale), jnp)
+        gain = jax.vmap(deviations.subgame_perfect_gain, -1)(*given)
+        return dataclasses.replace(replies, diagnostics=Group(subgame_perfect_gain=gain))
+
     def respond(self, bids: Group) -> Replies:
         reason = existence.ruled_out(self)
         if reason in (existence.Reason.MONOPOLY, existence.Reason.TOO_FEW_FIRMS):
@@ -212,7 +224,14 @@ class TwoStage(Parameters):
     def batching(self, varying: frozenset[str]) -> Batching:
         # About 2,048 numbers an array, which stay in the processor's nearest caches.
         lanes = max(16, min(256, 2 ** (11 - (self.firms - 1).bit_length())))
-        return Batching(lanes, 256 * lanes, in_lanes=True, refine=TwoStage._refine)
+        return Batching(
+            lanes,
+            256 * lanes,
+            in_lanes=True,
+            refine=TwoStage._refine,
+            screen=None if existence.ruled_out(self) else TwoStage._screen,
+            light=self.firms <= 16,
+        )
 
     @property
     def _is_slope_game(self) -> bool:

@@ -7,6 +7,7 @@ from diffmarket.engine.records import Candidate
 from diffmarket.engine.status import Code
 from diffmarket.markets.two_stage import accounts, real_time
 from diffmarket.markets.two_stage.clearing import Trades
+from diffmarket.markets.two_stage.conditions import discount
 from diffmarket.markets.two_stage.existence import Reason
 from diffmarket.markets.two_stage.parameters import Parameters
 from diffmarket.solvers.implicit import implicit
@@ -30,7 +31,7 @@ def _excess(price: Array, cost: Array) -> Array:
 
 def _price_step(price: Array, cost: Array, change: Array) -> Array:
     share, sensitivity = real_time.shares(cost, 0.0, 1.0, price)
-    return change / (real_time.discount(share) * sensitivity).sum(0)
+    return change / (discount(share) * sensitivity).sum(0)
 
 
 def trade(market: Parameters, point: PyTree) -> Trades:

@@ -9,6 +9,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
 from diffmarket.markets.two_stage.clearing import Trades
+from diffmarket.markets.two_stage.conditions import discount, markup_slope
 from diffmarket.markets.two_stage.parameters import Parameters
 from diffmarket.solvers.newton import increasing_root
 
@@ -18,10 +19,10 @@ _LAST_STEP = 1e-7
 
 @jax.custom_jvp
 def shares(cost: Array, entry: Any, shortfall: Any, price: Array) -> tuple[Array, Array]:
-    """Each slope bidder's share of real-time sales, and how much it yields to a dearer margin.
+    """Each slope bidder's share of real-time sales, and that share's sensitivity e.
 
     A firm sells once the price passes `entry`, the charge plus its marginal cost day-ahead. Its
-    share then solves price·discount(share) = entry + cost·shortfall·share. The second number is
+    share then solves price·discount(share) = entry + cost·shortfall·share. The sensitivity is
     −∂share/∂entry, which jumps to zero for a firm that stays out.
     """
     share, root = _share_and_root(cost, entry, shortfall, price)
@@ -49,23 +50,25 @@ def _shares_jvp(primals: Any, tangents: Any) -> Any:
     return (share, sensitivity), (d_share, d_sensitivity)
 
 
-def discount(share: Array) -> Array:
-    """Marginal revenue over price, for a slope bidder with this share of an auction."""
-    return 2 - 1 / (1 - share)
-
-
 def slope_price(cost: Array, entry: Any, shortfall: Any, start: Any = None) -> Array:
     """The price at which the shares of three or more firms add up to one. Not differentiable."""
-
-    # Shares are nearly linear in the inverse price, so Newton's method needs fewer steps there.
-    def deficit(inverse: Array) -> tuple[Array, Array]:
-        price = 1 / inverse
-        share, root = _share_and_root(cost, entry, shortfall, price)
-        return 1 - share.sum(0), jnp.where(share > 0, (1 - 2 * share) / root, 0.0).sum(0) * price**2
-
+    deficit = partial(_deficit, cost, entry, shortfall)
     even = _even_prices(cost, entry, shortfall)
     start = _estimate(cost, entry, shortfall) if start is None else start
     return 1 / increasing_root(deficit, 1 / even.max(0), 1 / even.min(0), 1 / start, _LAST_STEP)
+
+
+def newton_price(cost: Array, entry: Array, shortfall: Array, price: Array) -> Array:
+    """One step towards `slope_price`, from a good guess."""
+    deficit, slope = _deficit(cost, entry, shortfall, inverse := 1 / price)
+    return slope / (inverse * slope - deficit)
+
+
+def _deficit(cost: Array, entry: Any, shortfall: Any, inverse: Array) -> tuple[Array, Array]:
+    """1 − Σw and its slope in the inverse price, in which shares are nearly linear."""
+    price = 1 / inverse
+    share, root = _share_and_root(cost, entry, shortfall, price)
+    return 1 - share.sum(0), jnp.where(share > 0, (1 - 2 * share) / root, 0.0).sum(0) * price**2
 
 
 def _even_prices(cost: Array, entry: Any, shortfall: Any) -> Array:
@@ -78,20 +81,14 @@ def _estimate(cost: Array, entry: Any, shortfall: Any) -> Array:
     return (_even_prices(cost, entry, shortfall) / cost).sum(0) / (1 / cost).sum(0)
 
 
-def markup_slope(market: Parameters, slope: Any) -> Array:
-    """How fast an intercept bidder's own sales lower the price, given the operator's slope."""
-    return 1 / (slope * (market.firms - 1))
-
-
 def equilibrium(
     market: Parameters, output_day_ahead: Array, shortfall: Array, near: Trades
 ) -> tuple[Array, Array]:
     """The real-time price and sales, sought from `near`. With slopes, NaN if shortfall < 0."""
     if market.bidding == "intercept":
         steepness = market.cost + markup_slope(market, market.slope_real_time)
-        price = (shortfall + (market.cost * output_day_ahead / steepness).sum(0)) / (
-            1 / steepness
-        ).sum(0)
+        passed_on = (market.cost * output_day_ahead / steepness).sum(0)
+        price = (shortfall + passed_on) / (1 / steepness).sum(0)
         return price, (price - market.cost * output_day_ahead) / steepness
     entry = market.charge(shortfall) + market.cost * output_day_ahead
     known = market.charge(near.shortfall) + market.cost * near.output_day_ahead

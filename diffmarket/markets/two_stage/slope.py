@@ -1,4 +1,4 @@
-"""Slope bids with everyone strategic: both stages' conditions as one system.
+"""Slope bids with everyone strategic: `conditions` rearranged as one system for Newton's method.
 
 Quantities are in units of total demand and prices in units of the competitive price. The unknowns
 are each firm's day-ahead sale and three to five numbers that all firms share.
@@ -15,9 +15,10 @@ from jaxtyping import Array
 from diffmarket.engine.records import Candidate
 from diffmarket.engine.status import Code
 from diffmarket.markets.two_stage.clearing import Trades
+from diffmarket.markets.two_stage.conditions import discount, load_price_impacts
 from diffmarket.markets.two_stage.existence import Reason, least_charge
 from diffmarket.markets.two_stage.parameters import Parameters
-from diffmarket.markets.two_stage.real_time import discount, shares, slope_price
+from diffmarket.markets.two_stage.real_time import shares, slope_price
 from diffmarket.solvers import aggregative
 from diffmarket.solvers.aggregative import Shared, Variables
 from diffmarket.solvers.loops import multistart
@@ -29,7 +30,7 @@ _LAST_STEP = 3e-7
 # Starts, as the share of demand left to real time: multiples of an estimate, then fixed shares.
 _NEAR_STARTS = np.array([1.0, 0.4, 2.0, 4.0])
 _FAR_STARTS = np.array([0.2, 0.4, 0.65, 0.9])
-# A step this many times longer than its room is heading for an empty stage.
+# A step this many times longer than the longest allowed is heading for an empty stage.
 _HOPELESS = 1e4
 _ON_THE_EDGE = 1e-11
 
@@ -45,38 +46,43 @@ def _scaled(market: Parameters) -> _Scaled:
     return _Scaled(market.cost * unit, market.estimated_cost * unit, market.spot_charge * unit)
 
 
+@partial(jax.jit, static_argnums=(0, 1), inline=True)
 def _conditions(
     rule: str, buyers: int, output_day_ahead: Array, shared: Shared, market: _Scaled
 ) -> tuple[Array, Shared]:
-    """Each firm's day-ahead condition, and the sums that vanish in equilibrium."""
-    shortfall, price_real_time, price, *foreseen = shared
+    """Each firm's day-ahead condition, and the sums that vanish in equilibrium.
+
+    Every sum over firms in `conditions` is an unknown here, so a firm's row has no other firm in it.
+    """
+    shortfall, price_real_time, price_day_ahead, *sums_in_impact = shared
     cost, firms, bought = market.cost, len(output_day_ahead), 1 - shortfall
     charge, committed = market.spot_charge * shortfall / 2, cost * output_day_ahead
     share, sensitivity = materialise(shares(cost, charge + committed, shortfall, price_real_time))
-    response, output_real_time = materialise(discount(share) * sensitivity), shortfall * share
-    # The loads' conditions, summed, and multiplied by the total response to make one sum of them.
-    pressure = (buyers + 1) * price - buyers * (price_real_time + charge) - charge
-    loads = response * pressure + sensitivity * (
-        committed * (1 / bought - 1) - cost * output_real_time - charge
-    )
+    share_slope = materialise(discount(share) * sensitivity)  # ∂w/∂λ = κ e, whose sum is H
+    output_real_time = shortfall * share
+    # The loads' conditions, summed and multiplied by H.
+    gap = (buyers + 1) * price_day_ahead - buyers * (price_real_time + charge) - charge
+    margin_change = committed * (1 / bought - 1) - cost * output_real_time - charge
+    loads = share_slope * gap + sensitivity * margin_change
     sums = [output_day_ahead - bought / firms, share - 1 / firms, loads]
     if rule == "mitigated":
-        return price - market.estimated_cost * output_day_ahead, (*sums,)
+        return price_day_ahead - market.estimated_cost * output_day_ahead, (*sums,)
 
-    marginal_cost, rivals = committed + cost * output_real_time, 1 / (bought - output_day_ahead)
+    marginal_cost, per_rival = committed + cost * output_real_time, 1 / (bought - output_day_ahead)
     if rule == "mirror":
-        spillover = cost * output_real_time / discount(share)
+        real_time_effect = cost * output_real_time / discount(share)
     else:
-        # `per_share` is the rise in the real-time price that wins back one unit of lost share, and
-        # `by_rivals` its fall when all day-ahead sales shrink in proportion.
-        per_share, by_rivals = foreseen
-        sums += [response * per_share - 1 / firms, sensitivity * committed - response * by_rivals]
-        effect = (cost * sensitivity * (bought * per_share) - by_rivals) * rivals
+        inverse_slope, weighted = sums_in_impact  # 1/H and Σ c e q/H
+        sums += [
+            share_slope * inverse_slope - 1 / firms,
+            sensitivity * committed - share_slope * weighted,
+        ]
+        price_impact = (cost * sensitivity * (bought * inverse_slope) - weighted) * per_rival
         margin = materialise(price_real_time - charge - marginal_cost)
-        spillover = output_real_time * effect + margin * shortfall * (
-            response * effect - sensitivity * cost
-        )
-    marginal_profit = price * (1 - output_day_ahead * rivals) - marginal_cost + spillover
+        sale_change = shortfall * (share_slope * price_impact - sensitivity * cost)
+        real_time_effect = output_real_time * price_impact + margin * sale_change
+    marginal_revenue = price_day_ahead * (1 - output_day_ahead * per_rival)
+    marginal_profit = marginal_revenue - marginal_cost + real_time_effect
     # A dear firm may sell nothing day-ahead, where its marginal profit is negative.
     idle = materialise(jax.lax.stop_gradient(marginal_profit)) < -committed
     return jnp.where(idle, -committed, marginal_profit), (*sums,)
@@ -91,38 +97,30 @@ def _rule(market: Parameters) -> str:
 
 
 def trade(market: Parameters, point: Variables) -> Trades:
-    scaled = _scaled(market)
-    (shortfall, price_real_time, price, *_), output_day_ahead = aggregative.differentiable(
-        _system(market), point, scaled
-    )
-    cost, half = scaled.cost, scaled.spot_charge / 2
-    share, sensitivity = shares(
-        cost, half * shortfall + cost * output_day_ahead, shortfall, price_real_time
-    )
-    # How each price, with the charge, moves when a load buys one more unit day-ahead.
-    impact_day_ahead = price / (1 - shortfall)
-    impact_real_time = (
-        sensitivity * (cost * (output_day_ahead / (1 - shortfall) - share) - half)
-    ).sum(0)
-    impact_real_time = impact_real_time / (discount(share) * sensitivity).sum(0) - half
-    demand, slope = market.total_demand, market.supply_slope
-    each = (
-        demand
-        * (price_real_time + half * shortfall - price)
-        / (impact_day_ahead - impact_real_time)
-    )
-    return Trades(
-        price_day_ahead=price * demand / slope,
+    scaled, demand, slope = _scaled(market), market.total_demand, market.supply_slope
+    shared, output = aggregative.differentiable(_system(market), point, scaled)
+    shortfall, price_real_time, price_day_ahead, *_ = shared
+    entry = scaled.spot_charge * shortfall / 2 + scaled.cost * output
+    share, _ = shares(scaled.cost, entry, shortfall, price_real_time)
+    bid_day_ahead = output * (slope / price_day_ahead)
+    trades = Trades(
+        price_day_ahead=price_day_ahead * demand / slope,
         price_real_time=price_real_time * demand / slope,
-        output_day_ahead=output_day_ahead * demand,
+        output_day_ahead=output * demand,
         output_real_time=share * (shortfall * demand),
-        purchases=each - market.demand * (impact_real_time / (impact_day_ahead - impact_real_time)),
-        virtual_purchase=market.virtual_bidders * each,
+        purchases=market.demand,
+        virtual_purchase=demand,
         shortfall=shortfall * demand,
-        bid_day_ahead=None
-        if market.mitigation == "day-ahead"
-        else output_day_ahead * (slope / price),
+        bid_day_ahead=None if market.mitigation == "day-ahead" else bid_day_ahead,
         bid_real_time=share * (shortfall * slope / price_real_time),
+    )
+    # Each buyer's condition is linear in its own purchase.
+    impact_day_ahead, impact_real_time = load_price_impacts(market, trades)
+    gap = trades.price_real_time + market.charge(trades.shortfall) - trades.price_day_ahead
+    impact = impact_day_ahead - impact_real_time
+    return trades._replace(
+        purchases=(gap - market.demand * impact_real_time) / impact,
+        virtual_purchase=market.virtual_bidders * gap / impact,
     )
 
 
@@ -174,24 +172,29 @@ def _starts(market: Parameters, scaled: _Scaled) -> Variables:
     passed_on = (price + 1) * scaled.spot_charge / 2
     estimate = price / ((market.buyers + 1) * (passed_on + price**2))
     shortfall = jnp.concatenate([jnp.minimum(estimate * _NEAR_STARTS, 0.8), _FAR_STARTS])
-    price_real_time, foreseen = price + 0 * shortfall, 2 * (_rule(market) == "subgame-perfect")
-    price = price_real_time * market.buyers / (market.buyers + 1) + passed_on * shortfall
-    return Variables(
-        (shortfall, price_real_time, price, *[price_real_time] * foreseen), (1 - shortfall) * output
-    )
+    price_real_time = price + 0 * shortfall
+    price_day_ahead = price_real_time * market.buyers / (market.buyers + 1) + passed_on * shortfall
+    sums_in_impact = [price_real_time] * 2 * (_rule(market) == "subgame-perfect")
+    shared = shortfall, price_real_time, price_day_ahead, *sums_in_impact
+    return Variables(shared, (1 - shortfall) * output)
 
 
 def _consistent(market: _Scaled, point: Variables) -> Variables:
     """The point with day-ahead sales that add up, and the real-time equilibrium that follows."""
-    shortfall, price_real_time, price, *foreseen = point.shared
+    shortfall, price_real_time, price_day_ahead, *sums_in_impact = point.shared
     output_day_ahead = point.own * ((1 - shortfall) / point.own.sum(0))
     entry = market.spot_charge * shortfall / 2 + market.cost * output_day_ahead
     price_real_time = slope_price(market.cost, entry, shortfall, price_real_time)
-    if foreseen:
+    if sums_in_impact:
         share, sensitivity = shares(market.cost, entry, shortfall, price_real_time)
-        per_share = 1 / (discount(share) * sensitivity).sum(0)
-        foreseen = [per_share, (sensitivity * market.cost * output_day_ahead).sum(0) * per_share]
-    return Variables((shortfall, price_real_time, price, *foreseen), output_day_ahead)
+        inverse_slope = 1 / (discount(share) * sensitivity).sum(0)
+        sums_in_impact = [
+            inverse_slope,
+            (sensitivity * market.cost * output_day_ahead).sum(0) * inverse_slope,
+        ]
+    return Variables(
+        (shortfall, price_real_time, price_day_ahead, *sums_in_impact), output_day_ahead
+    )
 
 
 def _moved(point: Variables, step: Variables, fraction: Array | float) -> Variables:
@@ -200,17 +203,17 @@ def _moved(point: Variables, step: Variables, fraction: Array | float) -> Variab
 
 
 def _length(point: Variables, step: Variables) -> Array:
-    """A step's size over the room there is: prices stay positive, and the shortfall in (0, 1)."""
-    shortfall, price_real_time, price, *_ = point.shared
+    """1 for a step that would empty a stage, or take a price to zero."""
+    shortfall, price_real_time, price_day_ahead, *_ = point.shared
     bought = 1 - shortfall
-    rooms = (jnp.minimum(shortfall, bought), price_real_time, price)
-    shared = sum((change / room) ** 2 for change, room in zip(step.shared, rooms, strict=False))
+    limits = (jnp.minimum(shortfall, bought), price_real_time, price_day_ahead)
+    shared = sum((change / limit) ** 2 for change, limit in zip(step.shared, limits, strict=False))
     return jnp.sqrt(shared + (step.own**2).sum(0) / bought**2)
 
 
 def _candidate(market: Parameters, point: Variables, converged: Array) -> Candidate:
-    shortfall, price_real_time, price, *_ = point.shared
-    converged &= (shortfall > 0) & (shortfall < 1) & (price_real_time > 0) & (price > 0)
+    shortfall, price_real_time, price_day_ahead, *_ = point.shared
+    converged &= (shortfall > 0) & (shortfall < 1) & (price_real_time > 0) & (price_day_ahead > 0)
     code = jnp.where(converged, Code.UNVERIFIED, Code.NOT_CONVERGED)
     equal = (market.cost == market.cost[0]).all(0)
     if _rule(market) == "mirror":

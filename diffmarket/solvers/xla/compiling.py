@@ -10,8 +10,17 @@ from diffmarket.solvers.xla import device
 
 Options = tuple[tuple[str, Any], ...]
 
-#: For code that runs once: the older code generator compiles in about half the time.
-QUICK_TO_COMPILE: Options = (("xla_cpu_use_fusion_emitters", False),)
+#: For code that takes one point. The older code generator, where XLA has it, takes half the time.
+QUICK_TO_COMPILE: Options = (
+    ("xla_cpu_use_fusion_emitters", False),
+    ("xla_cpu_parallel_codegen_split_count", 1),
+)
+#: For code that does too little work for LLVM's optimiser to matter.
+UNOPTIMISED: Options = (
+    *QUICK_TO_COMPILE,
+    ("xla_backend_optimization_level", 0),
+    ("xla_llvm_disable_expensive_passes", True),
+)
 #: For code that runs over many points: XLA stops at 256-bit vectors unless told otherwise.
 WIDE_VECTORS: Options = (("xla_cpu_prefer_vector_width", 512),)
 
@@ -21,13 +30,16 @@ def tuned(options: Options, static_argnums: int | Sequence[int] = ()) -> Callabl
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         plain = jax.jit(function, static_argnums=static_argnums)
-        special = jax.jit(function, static_argnums=static_argnums, compiler_options=dict(options))
+
+        @functools.cache
+        def special() -> Callable[..., Any]:
+            known = dict(filter(_known, options))
+            return jax.jit(function, static_argnums=static_argnums, compiler_options=known)
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
             inside = is_traced(arguments) or is_traced(_nothing())
-            usable = not inside and device.is_cpu() and _known(options)
-            return (special if usable else plain)(*arguments)
+            return (plain if inside or not device.is_cpu() else special())(*arguments)
 
         return call
 
@@ -41,10 +53,10 @@ def _nothing() -> bool:
 
 
 @functools.cache
-def _known(options: Options) -> bool:
+def _known(option: tuple[str, Any]) -> bool:
     """XLA's options come and go between its releases."""
     try:
-        jax.jit(lambda: False, compiler_options=dict(options))()
+        jax.jit(lambda: False, compiler_options=dict([option]))()
     except jax.errors.JaxRuntimeError:
         return False
     return True

@@ -94,7 +94,8 @@ def main(commit=RELEASE, *works):
     archive = subprocess.check_output(["git", "archive", commit, "diffmarket"], cwd=ROOT)
     rows = []
     with tempfile.TemporaryDirectory() as earlier:
-        tarfile.open(fileobj=io.BytesIO(archive)).extractall(earlier, filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(earlier, filter="data")
         for tree in earlier, ROOT:
             subprocess.run([sys.executable, "-m", "compileall", "-q", f"{tree}/diffmarket"])
         for work in works or [*SWEEPS, "solve", "session", "report"]:

@@ -13,6 +13,7 @@ from jaxtyping import Array, PyTree
 from diffmarket.engine.market import Market
 from diffmarket.engine.parameters import Slot, with_leaves
 from diffmarket.engine.status import Code, is_answer
+from diffmarket.engine.steps import for_one_market
 from diffmarket.solvers.arrays import namespace
 
 
@@ -80,6 +81,14 @@ def settled(
             mask = (jnp.isnan(value) | mark).reshape(shape + (1,) * len(inner) + lanes)
             row[i] = jnp.where(mask, jnp.nan, row[i])
     return Settled(values, jacobians, xp.broadcast_to(kink, lanes))
+
+
+@for_one_market(static_argnums=(2, 3))
+def settled_alone(
+    market: Market, point: PyTree, names: tuple[str, ...], slots: tuple[Slot, ...], code: Array
+) -> Settled:
+    """`settled` for one market, compiled."""
+    return settled(market, point, names, slots, (), code)
 
 
 def _moved(market: Market, slots: Sequence[Slot], changes: list[Array]) -> Market:

@@ -5,18 +5,16 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import xarray as xr
-from jaxtyping import Array, PyTree
 
 from diffmarket.analysis import labels
-from diffmarket.analysis.jacobians import settled
+from diffmarket.analysis.jacobians import settled_alone
 from diffmarket.engine.market import Market
 from diffmarket.engine.parameters import Resolver, Slot, output_entry, put
 from diffmarket.engine.sentences import input_notes
 from diffmarket.engine.solve import prepared, solve
-from diffmarket.engine.status import is_answer
 from diffmarket.engine.steps import find
 from diffmarket.errors import InputError
-from diffmarket.solvers.xla.compiling import QUICK_TO_COMPILE, is_traced, tuned
+from diffmarket.solvers.xla.compiling import is_traced
 
 # Relative distance of the probes that look for kinks. They only mark; no difference is taken.
 _STEP = 1e-6
@@ -135,14 +133,8 @@ class _Probe:
         moved = self.leaf[self.slot.entry] + change.reshape(self.slot.shape)
         market = put(self.market, [(self.slot, moved)])
         candidate = find(market).candidate
-        value, jacobian = map(np.asarray, _jacobian(market, candidate.point, self.name, self.slot))
-        value = value[self.entry].ravel()
-        jacobian = jacobian[self.entry].reshape(len(value), len(change))
-        blank = 0.0 if is_answer(np.asarray(candidate.code)) else np.nan
-        return _Local(value + blank, np.where(np.isfinite(jacobian), jacobian, np.nan) + blank)
-
-
-@tuned(QUICK_TO_COMPILE, static_argnums=(2, 3))
-def _jacobian(market: Market, point: PyTree, name: str, slot: Slot) -> tuple[Array, Array]:
-    (value,), ((jacobian,),), _ = settled(market, point, [name], [slot])
-    return value, jacobian
+        point, code = candidate[:2]
+        (value,), ((jacobian,),), _ = settled_alone(market, point, (self.name,), (self.slot,), code)
+        value = np.asarray(value)[self.entry].ravel()
+        jacobian = np.asarray(jacobian)[self.entry].reshape(len(value), len(change))
+        return _Local(value, np.where(np.isfinite(jacobian), jacobian, np.nan))

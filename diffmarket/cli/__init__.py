@@ -18,6 +18,7 @@ from diffmarket.cli.sensitivity import sensitivity
 from diffmarket.cli.solve import solve
 from diffmarket.cli.spreads import spreads
 from diffmarket.cli.sweep import sweep
+from diffmarket.cli.waiting import Announcer
 from diffmarket.errors import InputError
 
 app = typer.Typer(
@@ -64,6 +65,7 @@ def _options(
 def main() -> None:
     """The entry point."""
     cache_compilations()
+    Announcer().listen()
     for stream in sys.stdout, sys.stderr:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

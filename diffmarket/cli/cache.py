@@ -1,4 +1,4 @@
-"""Compiled code, kept between runs in JAX's persistent cache."""
+"""Compiled code, kept between runs in JAX's persistent cache, and the traces that lead to it."""
 
 import os
 import re
@@ -9,6 +9,8 @@ from typing import Any
 
 import jax
 import platformdirs
+
+from diffmarket.solvers.xla import traces
 
 _MOST_BYTES = 2**30
 _FAULT = re.compile(r"Error (reading|writing) persistent compilation cache entry for '([^']*)'")
@@ -25,6 +27,8 @@ def cache_compilations() -> None:
                 jax.config.update("jax_compilation_cache_max_size", _MOST_BYTES)
     if (folder := jax.config.values["jax_compilation_cache_dir"]) and os.path.isdir(folder):
         _heal_on_faults(Path(folder))
+        if jax.config.values["jax_enable_compilation_cache"]:
+            traces.folder = Path(folder) / "traces"
 
 
 def _heal_on_faults(folder: Path) -> None:

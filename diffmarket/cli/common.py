@@ -9,8 +9,6 @@ from contextlib import contextmanager, suppress
 from typing import Annotated, Any
 
 import typer
-from rich import progress
-from rich.console import Console
 
 from diffmarket.engine.parameters import Resolver
 from diffmarket.errors import InputError, clipped
@@ -91,6 +89,9 @@ def tell(message: str) -> None:
 @contextmanager
 def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
     """A bar on standard error, and the `report(done, total)` that moves it."""
+    from rich import progress
+    from rich.console import Console
+
     columns = (
         progress.TextColumn(label),
         progress.BarColumn(),

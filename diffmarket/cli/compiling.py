@@ -9,11 +9,14 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.metadata import version
+from typing import TYPE_CHECKING
 
 import jax
 
 from diffmarket.io.study import Study
-from diffmarket.report.subject import Subject
+
+if TYPE_CHECKING:
+    from diffmarket.report.subject import Subject
 
 _OLDER_EMITTERS = "--xla_cpu_use_fusion_emitters=false"
 # XLA ends the process on a flag that it does not know, so only releases that were tried get it.
@@ -38,7 +41,7 @@ def quick_emitters() -> Iterator[None]:
 
 
 @contextmanager
-def unoptimised_if_small(subject: Subject) -> Iterator[None]:
+def unoptimised_if_small(subject: "Subject") -> Iterator[None]:
     """Without XLA's optimiser, compiling takes a third of the time and running takes longer."""
     own = jax.config.values[_UNOPTIMISED]
     # A market that solves one point at a time is costly to run.

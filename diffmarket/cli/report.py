@@ -9,7 +9,6 @@ import diffmarket as dm
 from diffmarket.cli.common import Settings, load_study, progress_bar, tell
 from diffmarket.cli.compiling import quick_emitters, unoptimised_if_small
 from diffmarket.errors import InputError
-from diffmarket.report.subject import Subject, is_saved_sweep
 
 
 def report(
@@ -32,6 +31,8 @@ def report(
     sweep: Annotated[bool, typer.Option(help="Run the study's [sweep].")] = True,
 ) -> None:
     """Turn a study or a saved sweep into one HTML page that works offline."""
+    from diffmarket.report.subject import Subject, is_saved_sweep
+
     is_saved = is_saved_sweep(source)
     if is_saved and settings:
         raise InputError(f"--set changes a study, but {source} is a saved sweep")

@@ -1,16 +1,18 @@
 """`diffmarket sensitivity`."""
 
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 import typer
-import xarray as xr
 
 import diffmarket as dm
 from diffmarket.cli.common import AsJson, Settings, StudyName, Verify, load_study, print_json
 from diffmarket.engine.display import Table, aligned, number
 from diffmarket.engine.records import Axis
 from diffmarket.engine.result import labelled
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 def sensitivity(
@@ -36,7 +38,7 @@ def sensitivity(
     raise typer.Exit(0 if answered else 1)
 
 
-def _as_dict(derivative: xr.DataArray) -> dict[str, Any]:
+def _as_dict(derivative: "xr.DataArray") -> dict[str, Any]:
     coordinates = [derivative[dim] for dim in derivative.dims]
     axes = [Axis(tuple(labels.values.tolist()), labels.keyed) for labels in coordinates]
     return {
@@ -47,7 +49,7 @@ def _as_dict(derivative: xr.DataArray) -> dict[str, Any]:
     }
 
 
-def _as_table(derivative: xr.DataArray) -> Table:
+def _as_table(derivative: "xr.DataArray") -> Table:
     labels, kinks = [derivative[dim].values for dim in derivative.dims], derivative.kink.values
     rows = [
         [

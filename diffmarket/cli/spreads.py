@@ -1,12 +1,11 @@
 """`diffmarket spreads`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from diffmarket.analysis.spreads import Ranking, Spreads, rank_locations
-from diffmarket.analysis.spreads import spreads as measure
+import diffmarket as dm
 from diffmarket.cli.common import AsJson, print_json, tell
 from diffmarket.errors import InputError
 
@@ -49,19 +48,19 @@ def spreads(
     ] = None,
 ) -> None:
     """Measure day-ahead minus real-time prices from operators' files."""
-    result: Ranking | Spreads
+    result: Any
     if rank:
         if location or split or plot:
             raise InputError(
                 "--rank covers all locations: --location, --split and --plot are for one"
             )
-        result = rank_locations(files, timezone=timezone, seed=seed, sign=sign)
+        result = dm.rank_locations(files, timezone=timezone, seed=seed, sign=sign)
     else:
         if plot:
             from diffmarket.report.spreads import require_picture, save_spreads
 
             require_picture(plot)
-        result = measure(files, location, split=split, timezone=timezone, seed=seed, sign=sign)
+        result = dm.spreads(files, location, split=split, timezone=timezone, seed=seed, sign=sign)
         if plot:
             save_spreads(result, plot)
             tell(f"wrote {plot}")

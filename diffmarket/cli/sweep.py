@@ -1,20 +1,19 @@
 """`diffmarket sweep`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
 import typer
-import xarray as xr
 
 import diffmarket as dm
 from diffmarket.cli.common import Settings, StudyName, Verify, load_study, progress_bar, tell
 from diffmarket.engine.display import Table, aligned, moment, number
 from diffmarket.engine.status import NAMES
 from diffmarket.errors import InputError
-from diffmarket.formats.stamps import TIME_ZONE
-from diffmarket.io.flat import sweep_dims
-from diffmarket.io.slabs import count_statuses
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _MOST_ROWS = 40
 _MOST_OUTPUTS = 5
@@ -48,6 +47,8 @@ def sweep(
     verify: Verify = True,
 ) -> None:
     """Solve a study over its [sweep] grid, a table of scenarios, or both."""
+    from diffmarket.io.slabs import count_statuses
+
     loaded = load_study(study, settings)
     table = scenarios or loaded.scenarios
     if not loaded.sweep and table is None:
@@ -76,8 +77,11 @@ def sweep(
     print(f"{counts.total():,} points: {listed}")
 
 
-def _preview(results: xr.Dataset, every_output: bool) -> Table:
+def _preview(results: "xr.Dataset", every_output: bool) -> Table:
     """Evenly spaced points, with the first few outputs that are single numbers."""
+    from diffmarket.formats.stamps import TIME_ZONE
+    from diffmarket.io.flat import sweep_dims
+
     dims, status = sweep_dims(results), results.status
     single = [str(k) for k, v in results.items() if v.dims == status.dims and "units" in v.attrs]
     names = [name for name in single if name != "regret"][: None if every_output else _MOST_OUTPUTS]

@@ -96,7 +96,7 @@ _NO_NUMBER = {"f": np.nan, "i": 0}
 
 @partial(jax.jit, static_argnums=1)
 def solve_mapped(market: Market, verify: bool) -> Verdict:
-    """`steps.solve_and_verify` for a traced market, which under any number of `vmap`s is `solve_batch`."""
+    """`steps.solve_and_verify`, traced. Under any number of `vmap`s it is `solve_batch`."""
     leaves, layout = jax.tree.flatten(market)
     return _mappable(layout, frozenset(), verify)(leaves)
 
@@ -172,7 +172,7 @@ def _anchor(batch: Batch) -> Candidate:
     return repeat(unsolved, attempt, (0, first), traced)[1]
 
 
-@tuned(WIDE_VECTORS, static_argnums=3)
+@tuned(WIDE_VECTORS, static_argnums=(3,))
 def _warm(batch: Batch, anchor: Candidate, stride: int, storage: Storage) -> Verdict:
     """Each point from those a multiple of `stride` earlier, or else from `anchor`."""
     (length, lanes), batching = storage, batch.batching

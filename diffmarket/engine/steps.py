@@ -50,7 +50,7 @@ def is_unsearched(verdict: Verdict) -> Any:
     return (code == Code.UNVERIFIED) | ((code == Code.DEVIATION) & isnan(verdict.regret))
 
 
-def for_one_market(static_argnums: int | Sequence[int] = ()) -> Callable[..., Any]:
+def for_one_market(static_argnums: Sequence[int] = ()) -> Callable[..., Any]:
     """Like `jax.jit`, for a function whose first argument is one market without lanes."""
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -86,6 +86,20 @@ def _find(market: Market, found: Candidate | None = None) -> Verdict:
 
 
 @for_one_market()
+def refine(market: Market, near: Verdict) -> Verdict:
+    """One market's candidate, from the answer of a market like it."""
+    batching, point = market.batching(frozenset()), near.candidate.point
+    assert batching.refine is not None
+    if batching.in_lanes:
+        found = batching.refine(*jax.tree.map(lambda x: x[..., None], (market, point)))
+        point, code = jax.tree.map(lambda x: jnp.atleast_1d(x)[..., 0], found[:2])
+    else:
+        point, code = batching.refine(market, point)[:2]
+    found = checked(near.candidate._replace(point=point, code=code), domain.first_broken(market))
+    return Verdict(found, jnp.full((), jnp.nan, float))
+
+
+@for_one_market()
 def search(market: Market, verdict: Verdict) -> Verdict:
     return verdict_at(market, verdict.candidate)
 
@@ -97,7 +111,7 @@ def _screen(market: Market, verdict: Verdict) -> Verdict:
 
 
 def screened(market: Market, candidate: Candidate) -> Verdict:
-    """The verdicts of a market with lanes, `solved` where its screen suffices and else as before."""
+    """The verdicts of a market with lanes: `solved` where its screen suffices, else unchanged."""
     screen = market.batching(frozenset()).screen
     assert screen is not None
     replies = filled(screen(market, candidate.point), len(candidate.code), jnp)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from diffmarket.errors import InputError
-from diffmarket.formats.cells import MOST_CELLS
 
+MOST_CELLS = 1_000_000_000
 MOST_POINTS = 10**8
 _DEEPEST = 24
 _NESTS = list, tuple, dict

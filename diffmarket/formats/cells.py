@@ -11,12 +11,12 @@ import numpy as np
 import pyarrow as pa
 
 from diffmarket.errors import InputError
+from diffmarket.formats.arrays import MOST_CELLS
 from diffmarket.formats.numerals import CURRENCIES, PATTERNS
 from diffmarket.formats.text import MEBIBYTE
 
 MOST_TABLE_BYTES = 8192 * MEBIBYTE
 MOST_COLUMNS = 200_000
-MOST_CELLS = 1_000_000_000
 HEADER_ROWS = 60
 """The header is looked for among this many rows that are not blank."""
 UNSAVED = "=(no saved value)"

@@ -5,10 +5,9 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from diffmarket.engine import inputs
 from diffmarket.engine.market import Market
@@ -18,12 +17,13 @@ from diffmarket.formats.arrays import MOST_POINTS
 from diffmarket.formats.documents import parse_document
 from diffmarket.formats.other_tools import refuse_other_tools
 from diffmarket.formats.paths import as_path
-from diffmarket.formats.pypsa_network import is_network, read_network
+from diffmarket.formats.pypsa_network.opening import is_network
 from diffmarket.formats.text import read_text
 from diffmarket.io.examples import examples
-from diffmarket.markets import MARKETS
-from diffmarket.markets.network.tables import grid_from_network
-from diffmarket.markets.nodal import Nodal
+from diffmarket.markets import MARKETS, market_class
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # Axes with more than this together have a product that no store could hold.
 _MOST_POINTS_IN_ALL = MOST_POINTS + MOST_POINTS // 10
@@ -43,7 +43,7 @@ class Study:
     path: Path
     market: Market
     sweep: dict[str, Any]
-    scenarios: Path | pd.DataFrame | None
+    scenarios: "Path | pd.DataFrame | None"
     optimize: dict[str, Any]
     calibrate: dict[str, Any]
 
@@ -93,6 +93,10 @@ def read_study(path: Any) -> Study:
 
 
 def _network_study(source: Any) -> Study:
+    from diffmarket.formats.pypsa_network.tables import read_network
+    from diffmarket.markets.network.tables import grid_from_network
+    from diffmarket.markets.nodal import Nodal
+
     network = read_network(source)
     path = Path(source if isinstance(source, str | os.PathLike) else "network")
     try:
@@ -129,7 +133,7 @@ def _market(content: dict[str, Any], folder: Path) -> Market:
             raise unknown("key", key, ["market"])
         raise InputError(f"the key 'market' is missing; it is one of {', '.join(MARKETS)}")
     name = inputs.choice("market", content.pop("market"), MARKETS)
-    kind = MARKETS[name]
+    kind = market_class(name)
     for key, value in content.items():
         if key in kind.study_keys():
             continue

@@ -1,14 +1,20 @@
 """The markets that a study file can name. `Game` is not one: its payoffs are code."""
 
-from diffmarket.engine.market import Market
-from diffmarket.markets.flexible import Flexible
-from diffmarket.markets.nodal import Nodal
-from diffmarket.markets.oligopoly import Oligopoly
-from diffmarket.markets.renewables import Renewables
-from diffmarket.markets.two_stage import TwoStage
-from diffmarket.markets.virtual_bidding import VirtualBidding
+from importlib import import_module
 
-MARKETS: dict[str, type[Market]] = {
-    market.study_name: market
-    for market in (TwoStage, Flexible, Renewables, Nodal, VirtualBidding, Oligopoly)
+from diffmarket.engine.market import Market
+
+#: Each market's class, by its `study_name`, which is also its module's.
+MARKETS = {
+    "two-stage": "TwoStage",
+    "flexible": "Flexible",
+    "renewables": "Renewables",
+    "nodal": "Nodal",
+    "virtual-bidding": "VirtualBidding",
+    "oligopoly": "Oligopoly",
 }
+
+
+def market_class(name: str) -> type[Market]:
+    """One of `MARKETS`. Only its own module is imported."""
+    return getattr(import_module(f"{__name__}.{name.replace('-', '_')}"), MARKETS[name])

@@ -18,7 +18,7 @@ from diffmarket.engine.result import Result
 from diffmarket.engine.solve import prepared, solve
 from diffmarket.errors import InputError, unknown
 from diffmarket.formats.paths import as_path
-from diffmarket.formats.pypsa_network import holds_network, is_network
+from diffmarket.formats.pypsa_network.opening import holds_network, is_network
 from diffmarket.formats.text import read_text
 from diffmarket.io.flat import sweep_dims
 from diffmarket.io.results import is_results_path, read_results

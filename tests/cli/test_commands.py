@@ -11,6 +11,7 @@ import pytest
 import diffmarket as dm
 from diffmarket import cli
 from diffmarket.io.examples import examples
+from diffmarket.markets import MARKETS
 
 # Price takers, so both prices are total demand over Σ 1/cost, which is 30.
 STUDY = """
@@ -104,7 +105,7 @@ def test_examples_are_listed_printed_and_copied_with_their_files(run, tmp_path):
     assert 'market = "two-stage"' in run("example two-stage")[1]
     assert run("example --out copies")[0] == 0
     copies = [dm.read_study(tmp_path / "copies" / f"{name}.toml") for name in examples()]
-    assert {study.market.study_name for study in copies} == set(dm.markets.MARKETS)
+    assert {study.market.study_name for study in copies} == set(MARKETS)
 
 
 def test_the_entry_point_runs():

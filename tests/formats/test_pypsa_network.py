@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 
 from diffmarket.errors import InputError
-from diffmarket.formats.pypsa_network import is_network, read_network
+from diffmarket.formats.pypsa_network.opening import is_network
+from diffmarket.formats.pypsa_network.tables import read_network
 from tests.pypsa_networks import HOURS, forbid_connections, optimized, small_network, using_pypsa
 
 

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import diffmarket as dm
-from diffmarket.markets import MARKETS
+from diffmarket.markets import MARKETS, market_class
 from tests.laws.specimen import UNITS
 
 fractions = st.floats(0, 1)
@@ -27,7 +27,10 @@ def assert_same(specimen, got, expected, reference, name):
 
 
 def test_every_market_has_a_specimen(specimens):
-    assert {type(specimen.build()) for specimen in specimens} == {dm.Game, *MARKETS.values()}
+    assert {type(specimen.build()) for specimen in specimens} == {
+        dm.Game,
+        *map(market_class, MARKETS),
+    }
 
 
 @settings(max_examples=10)

@@ -144,7 +144,8 @@ def _fitted(plan: Plan) -> Plan:
     """
     most = max(16, 1 << (plan.size - 1).bit_length())
     plan.variants = [
-        variant and variant._replace(request=replace(variant.request, most_points=most))
+        variant
+        and variant._replace(request=replace(variant.request, most_points=most, one_by_one=False))
         for variant in plan.variants
     ]
     return plan

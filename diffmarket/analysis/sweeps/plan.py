@@ -88,7 +88,7 @@ class Plan:
                 raise unknown("output", name, known)
         #: One for each setting of the counts and choices; None where that setting is invalid.
         self.variants = [
-            None if market is None else self._variant(market, slots, wanted, wrt)
+            None if market is None else self._variant(market, slots, wanted, wrt, len(markets))
             for market in markets
         ]
         #: Each variable of numbers, and the labels of the dimensions that they add.
@@ -203,7 +203,12 @@ class Plan:
         return markets
 
     def _variant(
-        self, market: Market, slots: list[Slot | None], outputs: Sequence[str], wrt: Sequence[str]
+        self,
+        market: Market,
+        slots: list[Slot | None],
+        outputs: Sequence[str],
+        wrt: Sequence[str],
+        variants: int,
     ) -> Variant:
         if market is not self.market:
             resolver = Resolver(market)
@@ -214,7 +219,8 @@ class Plan:
         own = tuple(name for name in outputs if name in known)
         swept = tuple(filter(None, slots))
         market = market.for_sweep(swept).for_outputs(own)
-        return Variant(market, swept, Request(own, tuple(wrt), self.verify))
+        few = self.size <= variants * batching_of(market, {slot.position for slot in swept}).few
+        return Variant(market, swept, Request(own, tuple(wrt), self.verify, one_by_one=few))
 
     def _describe(self, variant: Variant) -> None:
         market, request = variant.market, variant.request

@@ -10,15 +10,15 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from diffmarket.analysis.jacobians import Settled, output_shape, settled
-from diffmarket.engine import domain, steps
+from diffmarket.analysis.sweeps import one_by_one
+from diffmarket.engine import domain
 from diffmarket.engine.batch import solve_batch
 from diffmarket.engine.blocks import Batch, Storage, batching_of, padded
 from diffmarket.engine.market import Market
 from diffmarket.engine.parameters import Resolver, Slot, leaves_with
 from diffmarket.engine.records import Batching
-from diffmarket.engine.status import Code
 from diffmarket.solvers.xla import device
-from diffmarket.solvers.xla.compiling import QUICK_TO_COMPILE, WIDE_VECTORS, tuned
+from diffmarket.solvers.xla.compiling import WIDE_VECTORS, tuned
 
 #: Each swept slot's values, with the points on the first axis.
 Columns = Mapping[Slot, np.ndarray]
@@ -34,6 +34,8 @@ class Request:
     wrt: tuple[str, ...] = ()
     verify: bool = True
     most_points: int | None = None
+    #: Whether the points are too few to repay compiling a batch.
+    one_by_one: bool = False
 
 
 class Rows(NamedTuple):
@@ -63,12 +65,16 @@ def solve_rows(market: Market, columns: Columns, size: int, request: Request, ro
         count = span.stop - span.start
         return Batch(market, leaves_with(market, values, (count,)), count)
 
+    asked = request.outputs, wrt, request.verify
     if batching.on_host and device.is_cpu():
         market = domain.on_host(market)
-        if not batching.find:
-            spans = _spans(size, 1)
-            return _end_to_end([_alone(batch_of(span).at(0), request, wrt) for span in spans])
-        return _on_host(batch_of(slice(0, size)), storage.lanes, request, wrt)
+        if batching.find:
+            return _on_host(batch_of(slice(0, size)), storage.lanes, request, wrt)
+        rows = [one_by_one.on_host(batch_of(span).at(0), *asked) for span in _spans(size, 1)]
+        return Rows(*one_by_one.side_by_side(rows))
+    if request.one_by_one and not batching.find:
+        markets = [batch_of(span).at(0) for span in _spans(size, 1)]
+        return Rows(*one_by_one.side_by_side(one_by_one.compiled(markets, *asked)))
     return _end_to_end(
         [
             _compiled(batch_of(span), storage, request, wrt, row)
@@ -112,31 +118,6 @@ def _on_host(batch: Batch, lanes: int, request: Request, wrt: tuple[Slot, ...]) 
         return _trimmed(settle_batch(part, *own, request.outputs, wrt, storage), storage, part.size)
 
     return Rows(code, verdict.regret, _end_to_end(list(map(block, _spans(batch.size, lanes)))))
-
-
-def _alone(market: Market, request: Request, wrt: tuple[Slot, ...]) -> Rows:
-    """The same for one point, whose market takes no lanes."""
-    if domain.first_broken(market):
-        return _invalid(market, request, wrt)
-    with np.errstate(all="ignore"):
-        candidate = steps.checked(market.find(), 0)
-        candidate, regret = (
-            steps.verdict_at(market, candidate)[:2] if request.verify else (candidate, np.nan)
-        )
-        settle = _settled if wrt else settled
-        found = settle(market, candidate.point, request.outputs, wrt, (), candidate.code)
-    return jax.tree.map(lambda x: np.asarray(x)[..., None], Rows(candidate.code, regret, found))
-
-
-def _invalid(market: Market, request: Request, wrt: tuple[Slot, ...]) -> Rows:
-    shapes = [output_shape(market, name) for name in request.outputs]
-    outputs = [np.full((*own, 1), np.nan) for own in shapes]
-    jacobians = [[np.full((*own, *slot.shape, 1), np.nan) for slot in wrt] for own in shapes]
-    found = Settled(outputs, jacobians, np.zeros(1, bool))
-    return Rows(np.full(1, Code.INVALID, np.int8), np.full(1, np.nan), found)
-
-
-_settled = tuned(QUICK_TO_COMPILE, static_argnums=(2, 3, 4))(settled)
 
 
 @tuned(WIDE_VECTORS, static_argnums=(3, 4, 5))

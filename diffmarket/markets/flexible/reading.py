@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array
@@ -11,7 +11,9 @@ from diffmarket.engine.group import Group
 from diffmarket.engine.inputs import choice, is_traced, numbers, table
 from diffmarket.errors import InputError, unknown
 from diffmarket.formats.headers import megawatts
-from diffmarket.formats.tables import Table, read_table
+
+if TYPE_CHECKING:
+    from diffmarket.formats.tables import Table
 
 DISTRIBUTIONS = ("normal", "sample")
 
@@ -21,7 +23,7 @@ class _Series(NamedTuple):
 
     key: str
     values: Array
-    source: Table | None = None
+    source: "Table | None" = None
     column: str = ""
 
     def place(self, index: int) -> str:
@@ -61,7 +63,7 @@ def read_samples(demand: Any, wind: Any, weights: Any) -> tuple[Group, Group | N
     return Group(distribution="sample", values=load.values), wind, weights
 
 
-def _read_sample(key: str, value: Any, files: dict[str, Table]) -> _Series:
+def _read_sample(key: str, value: Any, files: dict[str, "Table"]) -> _Series:
     value = table(key, value, required=["distribution"], optional=["values", "file", "column"])
     if "file" in value and "values" not in value:
         return _read_column(key, value, files)
@@ -70,11 +72,13 @@ def _read_sample(key: str, value: Any, files: dict[str, Table]) -> _Series:
     return _Series(f"{key}.values", numbers(f"{key}.values", value["values"], 1))
 
 
-def _read_column(key: str, value: Mapping[str, Any], files: dict[str, Table]) -> _Series:
+def _read_column(key: str, value: Mapping[str, Any], files: dict[str, "Table"]) -> _Series:
     if not isinstance(value["file"], str | os.PathLike):
         raise InputError(f"{key}.file must be a path; it is {value['file']!r}")
     path = os.fspath(value["file"])
     if path not in files:
+        from diffmarket.formats.tables import read_table
+
         files[path] = read_table(path)
     source = files[path]
     if "column" not in value and len(source.columns) > 1:

@@ -26,7 +26,7 @@ from diffmarket.engine.records import (
 )
 from diffmarket.engine.status import Code
 from diffmarket.errors import InputError
-from diffmarket.markets.game import arguments, equilibrium, replies
+from diffmarket.markets.game import arguments, equilibrium, proof, replies
 from diffmarket.markets.game.conditions import Problem, marginal_loss
 from diffmarket.markets.game.equilibrium import StationaryPoint
 from diffmarket.solvers.box import Box
@@ -95,8 +95,9 @@ class Game(Market):
 
     def evidence(self) -> str:
         return (
-            "The first-order conditions hold, and a search found no player who gains by moving "
-            f"within its bounds, or up to {FAR:,.0f} times a variable's size where it has none."
+            "The first-order conditions hold, and no player gains by moving within its bounds, or "
+            f"up to {FAR:,.0f} times a variable's size where it has none: by a proof from bounds on "
+            "the payoffs' derivatives where one was found, and else by a search."
         )
 
     def rules(self) -> Iterable[Rule]:
@@ -180,7 +181,24 @@ class Game(Market):
     def batching(self, varying: frozenset[str]) -> Batching:
         # The Jacobian takes a payoff a player for each pair of variables.
         lanes = max(1, min(256, 2**18 // (math.prod(self._shape) ** 2 * self._shape[0])))
-        return Batching(lanes, 64 * lanes, lanes >= 8, Game._refine if lanes >= 8 else None)
+        return Batching(
+            lanes,
+            64 * lanes,
+            in_lanes=lanes >= 8,
+            refine=Game._refine if lanes >= 8 else None,
+            screen=Game._screen if len(self._shape) == 1 else None,
+            # One by one, a start that fails would borrow its neighbour's answer.
+            few=0 if "start" in varying else Batching().few,
+        )
+
+    def _screen(self, point: StationaryPoint) -> Replies:
+        def one(game: Game, x: Array) -> Replies:
+            problem = game._problem()
+            payoff, scale = replies.payoffs_and_scale(problem, x)
+            gain = jnp.where(jnp.isfinite(payoff), proof.gain_bounds(problem, x), jnp.nan)
+            return Replies(game._players(), None, x, payoff, gain, scale)
+
+        return self._by_lane(one, point.x)
 
     def _refine(self, point: StationaryPoint) -> Candidate:
         def linearized(game: Game, x: Array) -> tuple[Array, Array]:

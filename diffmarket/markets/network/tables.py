@@ -13,7 +13,8 @@ from diffmarket.errors import InputError
 from diffmarket.formats.matpower import read_matpower
 from diffmarket.formats.other_tools import refuse_other_tools
 from diffmarket.formats.paths import as_path
-from diffmarket.formats.pypsa_network import NetworkTables, is_network, read_network
+from diffmarket.formats.pypsa_network.opening import is_network
+from diffmarket.formats.pypsa_network.tables import NetworkTables, read_network
 from diffmarket.grid import Buses, Grid, Lines, Note, Units, from_case
 from diffmarket.markets.network.addresses import Tables
 from diffmarket.markets.network.columns import Columns

@@ -1,6 +1,6 @@
 """What a solve finds, and from it the outputs with their derivatives, marks and notes.
 
-The benchmark and the screens cost far more than the equilibrium. A `Candidates` may leave them out, and
+The benchmark and the screens cost far more than the equilibrium. `Candidates` may leave them out, and
 they are then found when an output needs them. Under `jit` they thus cost nothing unless it is used.
 """
 

@@ -279,7 +279,8 @@ class Renewables(Market):
         if rule is None:
             lanes = 256 if count <= 8 else 32 if count <= 64 else 1
         chunk = 256 * lanes if lanes > 1 else 16
-        return Batching(lanes, chunk, warm, Renewables._refine if warm else None)
+        refine = Renewables._refine if warm else None
+        return Batching(lanes, chunk, warm, refine, light=not count)
 
     def _refine(self, point: Any) -> Candidate:
         if self.day_ahead is not None:

@@ -15,7 +15,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
-from scipy.special import betaincinv
 
 from diffmarket.markets.renewables.model import DayAhead, Expected, Model
 from diffmarket.markets.renewables.over_demand import Nodes, Shortcuts, over_demand
@@ -221,6 +220,8 @@ def _below_one_more(ascending: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     The factor cancels the range left to the highest, which would otherwise be most of the variance.
     """
+    from scipy.special import betaincinv
+
     count, top = len(ascending), ascending[-1]
     second = betaincinv(count, 2, top**count)
     return ascending * (second / top), 1 / ((count + 1) * (1 - second))

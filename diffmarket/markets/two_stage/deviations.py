@@ -126,7 +126,7 @@ def payoff_curves(market: Parameters, bids: Group, conjecture: str) -> list[Payo
     ]
 
 
-@tuned(QUICK_TO_COMPILE, static_argnums=2)
+@tuned(QUICK_TO_COMPILE, static_argnums=(2,))
 def _curves(market: Parameters, bids: Group, conjecture: str) -> list[Group]:
     def curve(side: Side, index: Array) -> Group:
         choice = side.choice(index)

@@ -176,9 +176,8 @@ class VirtualBidding(Study):
         """A solve is already a batch over its scenarios, and its branches must stay lazy."""
         size = scenarios.count(self.scenarios) * (self._segments + self._slots)
         chunk = int(np.clip(4 * 10**6 // size, 1, 16 if self.fixed_bid is None else 256))
-        return Batching(
-            1, chunk, refine=VirtualBidding._refine if varying == {"fixed_bid"} else None
-        )
+        refine = VirtualBidding._refine if varying == {"fixed_bid"} else None
+        return Batching(1, chunk, refine=refine, few=256, light=size <= 1000)
 
     def _refine(self, near: Equilibrium) -> Candidate:
         """Markets that differ in the fixed bid alone share their clearing without one."""

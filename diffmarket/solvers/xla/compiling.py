@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from diffmarket.solvers.xla import device
+from diffmarket.solvers.xla import device, traces
 
 Options = tuple[tuple[str, Any], ...]
 
@@ -25,21 +25,24 @@ UNOPTIMISED: Options = (
 WIDE_VECTORS: Options = (("xla_cpu_prefer_vector_width", 512),)
 
 
-def tuned(options: Options, static_argnums: int | Sequence[int] = ()) -> Callable[..., Any]:
+def tuned(options: Options, static_argnums: Sequence[int] = ()) -> Callable[..., Any]:
     """A decorator like `jax.jit`. Inside a caller's own transformation the options do not apply."""
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         plain = jax.jit(function, static_argnums=static_argnums)
 
         @functools.cache
-        def special() -> Callable[..., Any]:
-            known = dict(filter(_known, options))
-            return jax.jit(function, static_argnums=static_argnums, compiler_options=known)
+        def special(keeps: bool) -> Callable[..., Any]:
+            jit = functools.partial(jax.jit, compiler_options=dict(filter(_known, options)))
+            if keeps:
+                return traces.kept(function, static_argnums, jit)
+            return jit(function, static_argnums=static_argnums)
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
-            inside = is_traced(arguments) or is_traced(_nothing())
-            return (plain if inside or not device.is_cpu() else special())(*arguments)
+            if is_traced(arguments) or is_traced(_nothing()) or not device.is_cpu():
+                return plain(*arguments)
+            return special(traces.folder is not None)(*arguments)
 
         return call
 

@@ -44,9 +44,12 @@ def quick_emitters() -> Iterator[None]:
 def unoptimised_if_small(subject: "Subject") -> Iterator[None]:
     """Without XLA's optimiser, compiling takes a third of the time and running takes longer."""
     own = jax.config.values[_UNOPTIMISED]
-    # A market that solves one point at a time is costly to run.
-    lanes = 1 if subject.market is None else subject.market.batching(frozenset()).lanes
-    is_small = lanes > 1 and _points(subject.study) <= _MOST_BLOCKS * lanes
+    is_small = False
+    if subject.market is not None:
+        batching, points = subject.market.batching(frozenset()), _points(subject.study)
+        # A market that solves one point at a time is costly to run, unless it says otherwise.
+        most = _MOST_BLOCKS * batching.lanes if batching.lanes > 1 else batching.payback
+        is_small = max(points, 1) <= most
     jax.config.update(_UNOPTIMISED, own or is_small)
     try:
         yield

@@ -138,8 +138,9 @@ class Batching(NamedTuple):
     screen: Callable[..., Replies] | None = None
     #: A sweep of up to this many points solves them one by one, with what `solve` has compiled.
     few: int = 64
-    #: Whether one solve is so little work that optimising its code would never pay.
-    light: bool = False
+    #: About how many solves repay the time that XLA's optimiser takes. If it is infinite, one
+    #: market is always compiled without.
+    payback: float = 0
     #: `find(market, wanted, explain)` solves and proves the `wanted` lanes of a whole batch at
     #: once. Unless `explain`, it need give no reasons.
     find: Callable[..., Candidate] | None = None

@@ -58,7 +58,8 @@ def for_one_market(static_argnums: Sequence[int] = ()) -> Callable[..., Any]:
 
         @functools.wraps(function)
         def call(market: Market, *more: Any) -> Any:
-            return (light if market.batching(frozenset()).light else usual)(market, *more)
+            never_pays = market.batching(frozenset()).payback == np.inf
+            return (light if never_pays else usual)(market, *more)
 
         return call
 

@@ -282,7 +282,7 @@ class Flexible(Market):
             in_lanes=warm,
             refine=Flexible._refine if warm else None,
             screen=Flexible._screen if screened else None,
-            light=work <= 64,
+            payback=np.inf if work <= 64 else 0,
         )
 
     def _screen(self, point: Unknowns) -> Replies:

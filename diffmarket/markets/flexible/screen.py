@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from diffmarket.markets.flexible.conditions import commitment_slopes
 from diffmarket.markets.flexible.deviations import Search, firms
-from diffmarket.markets.flexible.dispatch import Balance, Operator
+from diffmarket.markets.flexible.dispatch import Operator
 from diffmarket.markets.flexible.offers import ByClass
 from diffmarket.solvers.lone_peak import NEAREST, Step, gain_at_lone_peak
 
@@ -31,13 +31,9 @@ def screen(operator: Operator, cost: ByClass, slopes: ByClass, commitment: Array
     rivals = jnp.where(firm.is_flexible, firm.other_flexible, firm.other_inflexible)
     lowest, highest = rivals / (1 + firm.cost * rivals), 1 / firm.cost
 
-    def at(slope: Array, commitment: Array, balance: Balance) -> tuple[Array, Array, Array]:
-        by_inflexible, by_flexible = commitment_slopes(balance, *firm.totals(slope))
-        return slope, commitment, jnp.where(firm.is_flexible, by_flexible, by_inflexible)
-
     # Trials run over the commitment, where the slope that leads to it needs no root finding.
     def trial(number: Array, state: tuple[Array, ...], before: Step) -> tuple[tuple, Step]:
-        last, commitment, rate = state
+        last, commitment, rate = state  # the rate is ∂q/∂β
         share = jnp.asarray(_SHARES)[jnp.minimum(number, NEAREST)]
         step = share * jnp.minimum(_STEP * highest, _RELATIVE_STEP * last)
         commitment = commitment + _DIRECTION * step * rate
@@ -47,9 +43,12 @@ def screen(operator: Operator, cost: ByClass, slopes: ByClass, commitment: Array
         usable = (commitment > 0) & (moved > 0) & (moved <= _OVERSHOOT * step)
         drop = jnp.where(usable, profit - firm.profit(slope, commitment, balance), jnp.nan)
         ends = jnp.where(_DIRECTION < 0, slope <= lowest, slope >= highest)
-        return at(slope, commitment, balance), Step(abs(slope - now), drop, last=ends)
+        rate = step * rate / moved
+        return (slope, commitment, rate), Step(abs(slope - now), drop, last=ends)
 
     size = jnp.broadcast_to(abs(profit), (2, *profit.shape))
-    start = tuple(jnp.broadcast_to(x, size.shape) for x in at(now, commitment, balance))
+    by_inflexible, by_flexible = commitment_slopes(balance, *firm.totals(now))
+    rate = jnp.where(firm.is_flexible, by_flexible, by_inflexible)
+    start = tuple(jnp.broadcast_to(x, size.shape) for x in (now, commitment, rate))
     gain = gain_at_lone_peak(trial, start, size, _MOST_TRIALS).max(axis=0)
     return Search(now, profit, gain, abs(profit))

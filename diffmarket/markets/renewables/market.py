@@ -280,7 +280,7 @@ class Renewables(Market):
             lanes = 256 if count <= 8 else 32 if count <= 64 else 1
         chunk = 256 * lanes if lanes > 1 else 16
         refine = Renewables._refine if warm else None
-        return Batching(lanes, chunk, warm, refine, light=not count)
+        return Batching(lanes, chunk, warm, refine, payback=0 if count else np.inf)
 
     def _refine(self, point: Any) -> Candidate:
         if self.day_ahead is not None:

@@ -49,7 +49,7 @@ class Position:
     def of_one(cls, market: Parameters, bids: Group) -> "Position":
         return cls(*jax.tree.map(lambda x: x[..., None], (market, bids)))
 
-    def day_ahead(self, firm: Array | slice, conjecture: str) -> Choice:
+    def day_ahead(self, firm: Array, conjecture: str) -> Choice:
         """A firm's day-ahead bid. `conjecture` is its concept, or `idle` if real time is empty."""
         market = self.market
         cost, rivals = market.cost[firm], self.totals[0] - self.first.bids[firm]
@@ -66,7 +66,7 @@ class Position:
         return self._of_firm(self.first, firm, rivals, payoff)._replace(quadratic=quadratic)
 
     def _expected(
-        self, firm: Any, conjecture: str, bid: Array, price: Array, output: Array
+        self, firm: Array, conjecture: str, bid: Array, price: Array, output: Array
     ) -> tuple[Array, Array]:
         """The real-time price and sale that a firm expects, given its day-ahead bid and result."""
         market, trades = self.market, self.trades
@@ -139,7 +139,7 @@ class Position:
     def _of_firm(
         self,
         auction: clearing.Auction,
-        firm: Array | slice,
+        firm: Array,
         rivals: Array,
         payoff: Callable[[Array], Array],
     ) -> Choice:

@@ -230,7 +230,7 @@ class TwoStage(Parameters):
             in_lanes=True,
             refine=TwoStage._refine,
             screen=None if existence.ruled_out(self) else TwoStage._screen,
-            light=self.firms <= 16,
+            payback=jnp.inf if self.firms <= 16 else 0,
         )
 
     @property

@@ -1,5 +1,6 @@
 """The real-time equilibrium of strategic firms, at any day-ahead positions."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -52,23 +53,34 @@ def _shares_jvp(primals: Any, tangents: Any) -> Any:
 
 def slope_price(cost: Array, entry: Any, shortfall: Any, start: Any = None) -> Array:
     """The price at which the shares of three or more firms add up to one. Not differentiable."""
-    deficit = partial(_deficit, cost, entry, shortfall)
+
+    # Shares are nearly linear in the inverse price, so Newton's method needs fewer steps there.
+    def deficit(inverse: Array) -> tuple[Array, Array]:
+        share, slope = _share_and_slope(cost, entry, shortfall, price := 1 / inverse)
+        return 1 - share.sum(0), slope.sum(0) * price**2
+
     even = _even_prices(cost, entry, shortfall)
     start = _estimate(cost, entry, shortfall) if start is None else start
     return 1 / increasing_root(deficit, 1 / even.max(0), 1 / even.min(0), 1 / start, _LAST_STEP)
 
 
-def newton_price(cost: Array, entry: Array, shortfall: Array, price: Array) -> Array:
-    """One step towards `slope_price`, from a good guess."""
-    deficit, slope = _deficit(cost, entry, shortfall, inverse := 1 / price)
-    return slope / (inverse * slope - deficit)
+def newton_price(
+    cost: Array, entry: Callable[[Array], Array], shortfall: Array, price: Array
+) -> Array:
+    """One step towards `slope_price`, for many prices. A firm at a time keeps them in the cache."""
+
+    def add(firm: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+        share, slope = _share_and_slope(cost[firm], entry(firm), shortfall, price)
+        return sums[0] + share, sums[1] + slope
+
+    share, slope = jax.lax.fori_loop(0, len(cost), add, (jnp.zeros_like(price),) * 2)
+    return price**2 * slope / (price * slope + share - 1)
 
 
-def _deficit(cost: Array, entry: Any, shortfall: Any, inverse: Array) -> tuple[Array, Array]:
-    """1 − Σw and its slope in the inverse price, in which shares are nearly linear."""
-    price = 1 / inverse
+def _share_and_slope(cost: Array, entry: Any, shortfall: Any, price: Array) -> tuple[Array, Array]:
+    """w and ∂w/∂λ."""
     share, root = _share_and_root(cost, entry, shortfall, price)
-    return 1 - share.sum(0), jnp.where(share > 0, (1 - 2 * share) / root, 0.0).sum(0) * price**2
+    return share, jnp.where(share > 0, (1 - 2 * share) / root, 0.0)
 
 
 def _even_prices(cost: Array, entry: Any, shortfall: Any) -> Array:

@@ -6,6 +6,7 @@ is played again at each trial, but only until the payoff is known well enough to
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -13,28 +14,31 @@ from jaxtyping import Array, Float
 from diffmarket.engine.group import Group
 from diffmarket.engine.records import Replies
 from diffmarket.markets.two_stage import deviations, real_time
-from diffmarket.markets.two_stage.accounts import payment, profit
+from diffmarket.markets.two_stage.accounts import profit
 from diffmarket.markets.two_stage.choices import MARGIN, Position
+from diffmarket.markets.two_stage.conditions import discount
 from diffmarket.markets.two_stage.parameters import Parameters
-from diffmarket.solvers.arrays import filled, joined
+from diffmarket.solvers.arrays import joined
+from diffmarket.solvers.elementwise import leading
 from diffmarket.solvers.lone_peak import NEAREST, Step, gain_at_lone_peak
 from diffmarket.solvers.loops import iterate
+from diffmarket.solvers.xla.fusion import materialise
 
 #: The trials of the full search, but that a parabola stands for most of its nearest.
 AWAY = np.concatenate([[1e-4, 7e-4], deviations.AWAY[deviations.AWAY > 2e-3]])
 # A payoff's error, as a share of its fall since the last trial. The parabola needs more digits.
 _PRECISION = np.where(np.arange(len(AWAY)) < NEAREST - 1, 1e-3, 0.2)
 _MOST_STEPS = 8
-_ENDS = np.array([0.0, 1 - MARGIN])[:, None, None]
+_ENDS = np.array([0.0, 1 - MARGIN])[:, None]
 
 
 class _DayAhead(NamedTuple):
-    """The day-ahead result after each deviation: downwards, then upwards, on the first axis."""
+    """The day-ahead result for each player that deviates: downwards, then upwards."""
 
-    price: Float[Array, "2 deviations lanes"]
-    #: Of the firm that deviates.
-    output: Float[Array, "2 deviations lanes"]
-    shortfall: Float[Array, "2 deviations lanes"]
+    price: Float[Array, "players 2 lanes"]
+    #: The player's own. A purchase is negative.
+    sale: Float[Array, "players 2 lanes"]
+    shortfall: Float[Array, "players 2 lanes"]
 
 
 def screen(market: Parameters, bids: Group, conjecture: str, traders: int, walk: bool) -> Replies:
@@ -54,54 +58,52 @@ def _lone_peaks(
     """The bids, payoffs and gains of the firms day-ahead, and of the buyers."""
     market, trades, bids = position.market, position.trades, position.bids
     firms = market.firms * ("day_ahead" in bids)
+    demand, purchase = deviations.buyers(position, traders)
+    is_firm = leading(np.arange(firms + len(demand)) < firms, 2)
+    cost = joined(market.cost[:firms], 0 * demand)[:, None]
+    sale = joined(trades.output_day_ahead[:firms], -purchase)[:, None]
+    late_sale = joined(trades.output_real_time[:firms], purchase - demand)[:, None]
+    present = _DayAhead(trades.price_day_ahead, sale, trades.shortfall)
+    changes = _changes(position, firms, len(demand))
+
     # Real time is played for each firm that foresees it, and once for all buyers.
     foreseeing = firms * (conjecture == "subgame-perfect")
-    demand, purchase = deviations.buyers(position, traders)
-    cost, lanes = market.cost[:, None, None], len(scale)
-    is_own = np.arange(market.firms)[:, None] == np.append(np.arange(foreseeing), -1)
-    mirrored = position.day_ahead(slice(firms), "mirror") if firms > foreseeing else None
+    played = slice(firms - foreseeing, firms + 1)
+    by_player = np.minimum(np.arange(len(sale)), foreseeing)
+    deviator = leading(np.append(np.arange(foreseeing), -1), 2)
 
-    def payoffs(away: Array, first: _DayAhead, price: Array) -> tuple[Array, Array]:
-        """Each player's payoff at these real-time prices, and a bound on its slope in them."""
-        own = _DayAhead(*(x[:, :-1] for x in first))
-        entry = position.charge + market.cost[:foreseeing] * own.output
-        share = real_time.shares(market.cost[:foreseeing], entry, own.shortfall, price[:, :-1])[0]
-        sale, net_price = own.shortfall * share, price[:, :-1] - position.charge
-        profits = profit(market.cost[:foreseeing], own.output, own.price, sale, net_price)
-        if mirrored:
-            profits = mirrored.payoff(mirrored.now + (_ENDS - mirrored.now) * away)
-            sale = jnp.zeros_like(profits)
-        shortfall = first.shortfall[:, -1:]
-        bought = purchase + (trades.shortfall - shortfall)
-        gross_price = price[:, -1:] + market.charge(shortfall)
-        payments = payment(demand, bought, first.price[:, -1:], gross_price)
-        return jnp.hstack([profits, -payments]), jnp.hstack([2 * sale, abs(demand - bought)])
+    def payoffs(first: _DayAhead, price: Array) -> tuple[Array, Array]:
+        """Each player's payoff at a real-time price, and a bound on its slope in that price."""
+        charge = market.charge(first.shortfall)
+        entry, own = charge + cost * first.sale, late_sale
+        if foreseeing:
+            own = first.shortfall * real_time.shares(cost, entry, first.shortfall, price)[0]
+        else:
+            kappa = discount(own / trades.shortfall)
+            mirrored = jnp.where(kappa > 0, (entry + cost * own) / kappa, jnp.nan)
+            price = jnp.where(is_firm, mirrored, price)
+        own = jnp.where(is_firm, own, late_sale + (sale - first.sale))
+        net_price = price + jnp.where(is_firm, -charge, charge)
+        slope = abs(own) * np.where(is_firm, 2.0 * bool(foreseeing), 1.0)
+        return profit(cost, first.sale, first.price, own, net_price), slope
 
-    net_price, gross_price = (
-        trades.price_real_time + x for x in (-position.charge, position.charge)
-    )
-    outputs = trades.output_day_ahead, trades.price_day_ahead, trades.output_real_time
-    now = joined(
-        profit(market.cost, *outputs, net_price)[:firms],
-        -payment(demand, purchase, trades.price_day_ahead, gross_price),
-    )
-
-    def by_player(values: Array) -> Array:
-        """From one entry for each time that real time is played."""
-        others = jnp.broadcast_to(values[:, -1:], (2, len(now) - foreseeing, lanes))
-        return jnp.hstack([values[:, :-1], others])
+    now = payoffs(present, trades.price_real_time)[0]
 
     def trial(number: Array, earlier: tuple[Array, ...], before: Step) -> tuple[tuple, Step]:
         away, precision, *weights = jnp.asarray(_TABLE)[number]
-        first = _deviated(position, foreseeing, away)
-        rivals = position.first.bids[:, None, None] * first.price
-        outputs = jnp.where(is_own[:, None, :, None], first.output, rivals)
-        entry = market.charge(first.shortfall) + cost * outputs
+
+        first = jax.tree.map(lambda x, change: x + away * change, present, changes)
+        own = _DayAhead(*(x[played] for x in first))
+
+        def entry(firm: Array) -> Array:
+            output = jnp.where(firm == deviator, own.sale, position.first.bids[firm] * own.price)
+            return market.charge(own.shortfall) + market.cost[firm] * output
 
         def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            price = real_time.newton_price(cost, entry, first.shortfall, state[0])
-            payoff, slope = payoffs(away, first, price)
-            return price, now - payoff, slope * by_player(abs(price - state[0]))
+            price = real_time.newton_price(market.cost, entry, own.shortfall, state[0])
+            found, step = materialise((price[by_player], (price - state[0])[by_player]))
+            payoff, slope = payoffs(first, found)
+            return price, now - payoff, slope * abs(step)
 
         def is_rough(state: tuple[Array, Array, Array]) -> Array:
             return state[2] > precision * abs(state[1] - before.drop) + 1e-15 * scale
@@ -111,25 +113,22 @@ def _lone_peaks(
         price, drop, error = iterate(improve, is_rough, start, _MOST_STEPS)
         return (price, *earlier[:-1]), Step(away, drop, error, number == len(AWAY) - 1)
 
-    prices = (jnp.broadcast_to(trades.price_real_time, (2, foreseeing + 1, lanes)),) * 3
-    size = jnp.broadcast_to(scale, (2, *now.shape))
-    gain = gain_at_lone_peak(trial, prices, size, len(AWAY)).max(axis=0)
-    buyers = joined(bids.load, bids.virtual[:traders]), now[firms:], gain[firms:]
-    return {"day_ahead": (position.first.bids, now[:firms], gain[:firms]), "load": buyers}
+    size = jnp.broadcast_to(scale, changes.price.shape)
+    prices = (jnp.broadcast_to(trades.price_real_time, size[played].shape),) * 3
+    gain, payoff = gain_at_lone_peak(trial, prices, size, len(AWAY)).max(axis=1), now[:, 0]
+    buyers = joined(bids.load, bids.virtual[:traders]), payoff[firms:], gain[firms:]
+    return {"day_ahead": (position.first.bids, payoff[:firms], gain[:firms]), "load": buyers}
 
 
-def _deviated(position: Position, firms: int, away: Array) -> _DayAhead:
-    """With each of the first `firms`, and then a buyer, that far towards the ends of its range."""
-    own, total = position.first.bids[:firms], position.totals[0]
-    share = own / total + (_ENDS - own / total) * away
-    bought = (
-        position.bought + (np.maximum(_ENDS, MARGIN) * position.demand - position.bought) * away
-    )
-    by_firm = (1 - share) * (position.bought / (total - own)), share * position.bought
-    by_firm += (jnp.broadcast_to(position.trades.shortfall, share.shape),)
-    by_buyer = bought / total, 0 * bought, position.trades.shortfall - (bought - position.bought)
-    parts = filled(list(zip(by_firm, by_buyer, strict=True)), total.shape[-1], jnp)
-    return _DayAhead(*map(jnp.hstack, parts))
+def _changes(position: Position, firms: int, buyers: int) -> _DayAhead:
+    """From now to the ends of each player's range. On the way the result is linear in its share."""
+    own, total = position.first.bids[:firms, None], position.totals[0]
+    more_sold = (_ENDS - own / total) * position.bought
+    more_bought = np.maximum(_ENDS, MARGIN) * position.demand - position.bought
+    more_bought = jnp.broadcast_to(more_bought, (buyers, *more_bought.shape))
+    by_firm = -more_sold / (total - own), more_sold, jnp.zeros_like(more_sold)
+    by_buyer = more_bought / total, -more_bought, -more_bought
+    return _DayAhead(*map(joined, by_firm, by_buyer))
 
 
 def _extrapolation(number: int) -> np.ndarray:

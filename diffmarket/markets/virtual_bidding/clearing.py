@@ -133,6 +133,7 @@ def _real_time(
     return found._replace(active=active, x=x, x_freedom=jnp.zeros_like(x)), above
 
 
+@jax.jit
 def factorised(auctions: Auctions, region: CriticalRegion) -> Systems:
     programs = jax.lax.stop_gradient(auctions.programs(jnp.zeros(()), region.above))
     first, later = (
@@ -160,6 +161,7 @@ def slopes(auctions: Auctions, region: CriticalRegion, excess: Array, rows: Arra
     return jax.vmap(response)(excess, rows)
 
 
+@jax.jit
 def follow(auctions: Auctions, cleared: Cleared, systems: Systems) -> tuple[Array, Array]:
     """The segments and multipliers of a clearing, moving with the auctions as its regime says."""
     active, above = cleared.region

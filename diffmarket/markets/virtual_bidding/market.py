@@ -177,7 +177,7 @@ class VirtualBidding(Study):
         size = scenarios.count(self.scenarios) * (self._segments + self._slots)
         chunk = int(np.clip(4 * 10**6 // size, 1, 16 if self.fixed_bid is None else 256))
         refine = VirtualBidding._refine if varying == {"fixed_bid"} else None
-        return Batching(1, chunk, refine=refine, few=256, light=size <= 1000)
+        return Batching(1, chunk, refine=refine, few=256, payback=3 * 10**4 / size)
 
     def _refine(self, near: Equilibrium) -> Candidate:
         """Markets that differ in the fixed bid alone share their clearing without one."""

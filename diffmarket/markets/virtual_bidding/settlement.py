@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -89,6 +90,7 @@ class TwoSettlement(NamedTuple):
         """The auctions with a net virtual supply by bus taken off the day-ahead load."""
         return self.auction._replace(load=self.auction.load.at[:, 0].add(-bid))
 
+    @jax.jit
     def accounts(self, auctions: Auctions, bid: Array, x: Array, dual: Array) -> Accounts:
         """The settlement of a solution, with a net virtual `bid` by bus."""
         grid, layout = self.auction.grid, self.network.layout

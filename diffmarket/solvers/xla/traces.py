@@ -7,6 +7,8 @@ program is found by the function, its static arguments, the shapes of the others
 import functools
 import hashlib
 import pickle
+import re
+import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from importlib.metadata import version
@@ -20,6 +22,7 @@ from diffmarket.formats.atomic import replacing
 
 _MOST_BYTES = 2**27
 _CHECKSUM = hashlib.sha256().digest_size
+_NO_BEARING = "cache|_log|optimiz"  # settings of JAX that do not change a trace
 _LIBRARIES = ("jax", "jaxlib", "equinox", "numpy", "scipy")
 
 #: Where programs are kept, if anywhere. Like JAX's cache, the folder holds code that will be run.
@@ -30,6 +33,8 @@ def kept(
     function: Callable[..., Any], static: Sequence[int], compile_: Callable[..., Any]
 ) -> Callable[..., Any]:
     """`function` as `compile_` makes it, but traced only if `folder` does not have its program."""
+
+    tracing = threading.Lock()
 
     @functools.cache
     def program(fixed: tuple[Any, ...], layout: Any, shapes: tuple[Any, ...]) -> tuple[Any, Any]:
@@ -49,7 +54,8 @@ def kept(
         leaves, layout = jax.tree.flatten(
             [None if i in static else x for i, x in enumerate(arguments)]
         )
-        compiled, result = program(fixed, layout, tuple(map(_shape, leaves)))
+        with tracing:
+            compiled, result = program(fixed, layout, tuple(map(_shape, leaves)))
         return jax.tree.unflatten(result, compiled(*leaves))
 
     return run
@@ -106,7 +112,7 @@ def _drop_oldest(folder: Path) -> None:
 @functools.cache
 def _source_digest() -> bytes:
     """All else that a program depends on: this package's code, libraries and JAX's settings."""
-    settings = {k: v for k, v in jax.config.values.items() if "cache" not in k and "log" not in k}
+    settings = {k: v for k, v in jax.config.values.items() if not re.search(_NO_BEARING, k)}
     digest = hashlib.sha256(repr((settings, list(map(version, _LIBRARIES)))).encode())
     for path in sorted(Path(__file__).parents[2].rglob("*.py")):
         digest.update(path.read_bytes())

@@ -8,7 +8,16 @@ _MOST_CHARACTERS = 200
 
 
 class InputError(ValueError):
-    """Bad input. The message names the cause."""
+    """Bad input. The message names the cause. It is a `ValueError`.
+
+    Example:
+        >>> import diffmarket as dm
+        >>> try:
+        ...     dm.TwoStage(cost=[0.1, -0.1, 0.1], demand=[100])
+        ... except dm.InputError as error:
+        ...     print(error)
+        cost[1] must be positive; it is -0.1
+    """
 
 
 def unknown(kind: str, name: object, known: Iterable[object]) -> InputError:

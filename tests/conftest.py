@@ -3,6 +3,7 @@
 import os
 from importlib.metadata import version
 from pathlib import Path
+from unittest import mock
 
 import jax
 import pytest
@@ -38,6 +39,19 @@ def pytest_collection_modifyitems(config, items):
         # A file's tests stay on one worker, where they share compilations.
         if not item.get_closest_marker("xdist_group"):
             item.add_marker(pytest.mark.xdist_group(item.path.stem))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """Small sweeps go one by one. The tests of markets and of batches are about the batch path."""
+    from diffmarket.analysis.sweeps import plan
+
+    batched = {"markets", "laws", "engine", "test_sweep"} & {item.path.parent.name, item.path.stem}
+    if not batched or item.get_closest_marker("one_by_one"):
+        return (yield)
+    usual = plan.batching_of
+    with mock.patch.object(plan, "batching_of", lambda *given: usual(*given)._replace(few=0)):
+        return (yield)
 
 
 @pytest.fixture

@@ -25,11 +25,26 @@ _MOST_PROBED_ALONE = 64
 
 
 def sensitivity(market: Market, *, of: str, wrt: str, verify: bool = True) -> xr.DataArray:
-    """The derivative of the output `of` in the parameter `wrt`, through the equilibrium.
+    """The derivative of an output in a parameter, through the equilibrium.
 
-    The axes are those of `of`, then those of `wrt` with the prefix `wrt_`. The boolean coordinate
-    `kink` marks one-sided values: for a rise in the parameter where that has an answer, else for
-    a fall. Entries are NaN without an answer, on a jump, and where the output is not unique.
+    Args:
+        market: Any market, with concrete numbers.
+        of: An output or one entry of it, such as "spread" or "profit[0]".
+        wrt: A parameter's address, such as "cost" or "demand.std".
+        verify: Whether to run the deviation search; true by default.
+
+    Returns:
+        An array with the axes of `of`, then those of `wrt` with the prefix `wrt_`, and with `units`
+        and `status` as attributes. The boolean coordinate `kink` marks one-sided values: for a rise
+        in the parameter where that has an answer, else for a fall. Entries are NaN without an
+        answer, on a jump, and where the output is not unique.
+
+    Example:
+        >>> import diffmarket as dm
+        >>> market = dm.TwoStage([0.1] * 4, [332], strategic="generators")
+        >>> slope = dm.sensitivity(market, of="price_day_ahead", wrt="demand[0]")
+        >>> print(f"{float(slope):.4f}")
+        0.0375
     """
     market = prepared(market)
     if is_traced(market):

@@ -7,7 +7,7 @@ import typer
 
 import diffmarket as dm
 from diffmarket.cli.common import AsJson, Settings, StudyName, Verify, load_study, print_json
-from diffmarket.engine.display import Table, aligned, number
+from diffmarket.engine.display import Table, aligned, number, without_rounding
 from diffmarket.engine.records import Axis
 from diffmarket.engine.result import labelled
 
@@ -56,6 +56,6 @@ def _as_table(derivative: "xr.DataArray") -> Table:
             *(str(along[i]) for along, i in zip(labels, index, strict=True)),
             ("one-sided  " if kinks[index] else "") + number(value),
         ]
-        for index, value in np.ndenumerate(derivative.values)
+        for index, value in np.ndenumerate(without_rounding(derivative.values))
     ]
     return Table([*map(str, derivative.dims), "derivative"], rows)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 _MOST_ROWS = 20
+_ROUNDING = 1e-12
 
 
 class Table(NamedTuple):
@@ -20,6 +21,16 @@ def number(value: float) -> str:
     if np.isnan(value):
         return "–"
     return f"{value:,.0f}" if 1e7 <= abs(value) < 1e13 else f"{value + 0.0:,.7g}"
+
+
+def largest(values: Any) -> float:
+    return float(np.nan_to_num(np.abs(np.asarray(values, float)), posinf=0).max(initial=0))
+
+
+def without_rounding(values: Any, size: float = 0.0) -> np.ndarray:
+    """For display: 0 in place of what is only rounding beside the largest entry, or `size`."""
+    values = np.asarray(values, float)
+    return np.where(abs(values) < _ROUNDING * max(size, largest(values)), 0.0, values)
 
 
 def moment(time: np.datetime64) -> str:
@@ -46,9 +57,13 @@ def tables(result: Any, most_rows: int | None = None) -> list[Table]:
     if hasattr(result, "status") and not result.status.answered:
         return []
     axes, units = dict(result._legend.axes), result.units
+    sizes: dict[str, float] = {}
+    for name, unit in units.items():
+        sizes[unit] = max(sizes.get(unit, 0.0), largest(result.outputs[name]))
     groups: dict[tuple[str, ...], dict[str, np.ndarray]] = {}
     for name, quantity in result._legend.quantities:
-        groups.setdefault(quantity.dims, {})[name] = np.asarray(result.outputs[name])
+        size = 0.0 if not quantity.unit else sizes[quantity.unit]
+        groups.setdefault(quantity.dims, {})[name] = without_rounding(result.outputs[name], size)
     singles = [[name, number(float(x)), units[name]] for name, x in groups.pop((), {}).items()]
     found = [Table(["output", "value", "unit"], singles)] if singles else []
     for dims, columns in groups.items():

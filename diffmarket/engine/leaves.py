@@ -14,6 +14,10 @@ class Described(Protocol):
     """The part of a `Market` that its addresses and its domain rest on."""
 
     unbounded: ClassVar[tuple[str, ...]]
+    elsewhere: ClassVar[Mapping[str, str]]
+
+    @classmethod
+    def unknown_key(cls, key: str) -> Exception: ...
 
     def inputs(self) -> Mapping[str, Quantity]: ...
 

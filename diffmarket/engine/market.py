@@ -43,6 +43,8 @@ class Market(eqx.Module):
     file_keys: ClassVar[tuple[str, ...]] = ()
     #: Addresses that may be infinite. No number may be NaN.
     unbounded: ClassVar[tuple[str, ...]] = ()
+    #: Keys that users try here though another market has them, with what to tell them.
+    elsewhere: ClassVar[Mapping[str, str]] = {}
     #: The largest regret that still counts as `solved`.
     tolerance: ClassVar[float] = 1e-8
 
@@ -64,6 +66,12 @@ class Market(eqx.Module):
     def study_keys(cls) -> list[str]:
         return list(inspect.signature(cls.__init__).parameters)[1:]
 
+    @classmethod
+    def unknown_key(cls, key: str) -> InputError:
+        if key in cls.elsewhere:
+            return InputError(f"the {cls.study_name} market has no {key}. {cls.elsewhere[key]}")
+        return unknown(f"key of the {cls.study_name} market", key, cls.study_keys())
+
     def inputs(self) -> Mapping[str, Quantity]:
         """The unit and dimensions of each real parameter, by address."""
         return {}
@@ -79,6 +87,10 @@ class Market(eqx.Module):
     def evidence(self) -> str:
         """One sentence on what `solved` rests on: a proof, or a search and its width."""
         raise NotImplementedError
+
+    def forewarning(self) -> str:
+        """What a user should hear before a long wait. It is logged once."""
+        return ""
 
     def rules(self) -> Iterable[Rule]:
         """The domain. Leaves may be NumPy or traced, and may have lanes: use operators only."""
@@ -159,7 +171,7 @@ def _with_key_errors(init: Any) -> Any:
     def checked(self: Market, *args: Any, **keywords: Any) -> None:
         for key in keywords:
             if key not in known:
-                raise unknown(f"key of the {self.study_name} market", key, known)
+                raise self.unknown_key(key)
         try:
             signature.bind(self, *args, **keywords)
         except TypeError as error:

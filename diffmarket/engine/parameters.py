@@ -72,6 +72,8 @@ class Resolver:
         return [key for key in keys if self._address(key) not in self.book.leaves]
 
     def require_choice(self, name: str) -> None:
+        if name in self.market.elsewhere:
+            raise self.market.unknown_key(name)
         if name not in (choices := self.choices()):
             raise unknown("parameter", name, [*self.book.leaves, *choices])
 

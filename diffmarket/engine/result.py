@@ -14,6 +14,7 @@ from diffmarket.engine.records import Axis, Quantity
 from diffmarket.engine.sentences import sentences, with_labels
 from diffmarket.engine.status import Code, Status
 from diffmarket.errors import InputError
+from diffmarket.solvers.xla.compiling import is_traced
 
 _SENTENCES = {
     Code.SOLVED: "",
@@ -66,6 +67,16 @@ class Deviation(eqx.Module):
     def player(self) -> Any:
         """The player's name, or an array of names for a batch."""
         return np.array(self.players, object)[np.asarray(self.index)]
+
+    def __repr__(self) -> str:
+        if is_traced(self):
+            return f"Deviation(traced, among {len(self.players)} players)"
+        with np.printoptions(precision=7, threshold=20):
+            player, bid, gain = (
+                x if isinstance(x, str) else np.array2string(np.asarray(x), separator=", ")
+                for x in (self.player, self.bid, self.gain)
+            )
+        return f"Deviation(player={player}, bid={bid}, gain={gain})"
 
     def to_dict(self) -> dict[str, Any]:
         parts = {"player": self.player, "bid": self.bid, "gain": self.gain}

@@ -1,7 +1,8 @@
 """`solve`, `clear` and `best_response`, for any market."""
 
+import logging
 from collections.abc import Callable
-from functools import reduce
+from functools import cache, reduce
 from typing import Any, TypeVar
 
 import jax
@@ -27,21 +28,67 @@ M = TypeVar("M", bound=Market)
 def solve(market: Market, *, verify: bool = True) -> Result:
     """The market's equilibrium. Composes with `jit`, `vmap`, `grad`, `jacfwd` and `hessian`.
 
-    `verify=False` skips the deviation search, and the best status is then `unverified`.
+    Args:
+        market: Any market, such as `read_study("two-stage").market`.
+        verify: Whether to search for a player who gains by deviating; true by default. Without
+            that, the best status is `unverified`.
+
+    Returns:
+        The `status` and its `message`, the `regret`, the `bids`, and each output as an attribute,
+        with its unit in `units`. Without an answer the numbers are NaN.
+
+    Example:
+        >>> import diffmarket as dm
+        >>> market = dm.TwoStage([0.1] * 4, [332], strategic="generators")
+        >>> result = dm.solve(market)
+        >>> print(result.status, f"{result.price_day_ahead:.2f}", result.units["price_day_ahead"])
+        solved 12.45 $/MWh
     """
     market = prepared(market)
     return settle(market, solve_and_verify(market, verify))
 
 
 def clear(market: Market, bids: Any) -> Outcome:
-    """The outputs at any bids, equilibrium or not. `bids` has the form of `result.bids`."""
+    """The outputs at any bids, equilibrium or not.
+
+    Args:
+        market: A market with strategic players.
+        bids: In the form and units of `solve(market).bids`.
+
+    Returns:
+        Each output as an attribute, differentiable in both arguments. They are NaN if the market
+        does not clear at these bids.
+
+    Example:
+        >>> import diffmarket as dm
+        >>> market = dm.TwoStage([0.1] * 4, [332], bidding="uniform")
+        >>> outcome = dm.clear(market, {"day_ahead": [10, 10, 10, 10], "load": [332]})
+        >>> print(f"{outcome.price_day_ahead:.2f}")
+        8.30
+    """
     market = prepared(market)
     bids = market.read_bids(bids)
     return _clear(market, bids, _on_host(market, lambda own, at: Group(own.clear(at)), bids))
 
 
 def best_response(market: Market, bids: Any) -> Replies:
-    """Each player's global best reply to the others' bids, and what it gains by it."""
+    """Each player's global best reply to the others' bids, and what it gains by it.
+
+    Args:
+        market: A market with strategic players.
+        bids: In the form and units of `solve(market).bids`.
+
+    Returns:
+        The `players`, their best replies as `bids`, each one's present `payoff` and its `gain` (in
+        $/h, but for a `Game`), and the `regret`. They have no derivatives.
+
+    Example:
+        >>> import diffmarket as dm
+        >>> game = dm.Game(lambda x, _: (90 - x.sum()) * x, [1.0, 1.0], lower=0.0)
+        >>> replies = dm.best_response(game, [10.0, 50.0])
+        >>> print(replies.bids.round(3), replies.gain.round(3))
+        [20. 40.] [100. 100.]
+    """
     market = prepared(market)
     market, bids = _frozen((market, market.read_bids(bids)))
     return _respond(market, bids, _on_host(market, type(market).respond, bids))
@@ -58,12 +105,20 @@ def prepared(market: M) -> M:
         hint = ": pass its .market" if hasattr(market, "market") else ""
         raise InputError(f"expected a market, not {type(market).__name__}{hint}")
 
+    _say_once(market.forewarning())
+
     def strong(leaf: Any) -> Any:
         if isinstance(leaf, int | float) or getattr(leaf, "weak_type", False):
             return jnp.asarray(leaf, jnp.float64)
         return leaf
 
     return jax.tree.map(strong, market)
+
+
+@cache
+def _say_once(sentence: str) -> None:
+    if sentence:
+        logging.getLogger("diffmarket").warning(sentence)
 
 
 def solve_and_verify(market: Market, verify: bool) -> Verdict:

@@ -15,7 +15,7 @@ from diffmarket.engine.market import Market
 from diffmarket.engine.records import Candidate, Replies
 from diffmarket.engine.result import Deviation
 from diffmarket.engine.status import Code
-from diffmarket.solvers.arrays import filled, namespace, pick
+from diffmarket.solvers.arrays import along, filled, namespace
 from diffmarket.solvers.xla import device
 from diffmarket.solvers.xla.compiling import QUICK_TO_COMPILE, UNOPTIMISED, is_traced, tuned
 
@@ -137,7 +137,11 @@ def _verdict(market: Market, candidate: Candidate, replies: Replies | None) -> V
     if replies is not None and replies.players:
         regrets = replies.gain / replies.scale
         regret, worst = regrets.max(axis=0, initial=0.0), regrets.argmax(axis=0)
-        own = (pick(x, worst) if worst.ndim else x[worst] for x in (replies.reply, replies.gain))
+        players = np.arange(len(replies.players))
+        own = (
+            xp.where(along(players, x) == worst, x, 0.0).sum(axis=0)
+            for x in (replies.reply, replies.gain)
+        )
         deviation = Deviation(replies.players, worst, *only(shown, tuple(own)))
     # A search that gave NaN has shown nothing either way.
     searched = xp.select(

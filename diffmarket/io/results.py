@@ -38,7 +38,22 @@ _DATE = re.compile(r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d(\.\d+)?(Z?)")
 
 
 def write_results(results: xr.Dataset, path: str | os.PathLike[str]) -> None:
-    """Save a sweep in the format that the suffix names. A failure leaves `path` as it was."""
+    """Save a sweep in the format that the suffix names. A failure leaves `path` as it was.
+
+    Args:
+        results: What `sweep` returned.
+        path: A `.csv`, `.parquet` or `.nc` file, or a `.zarr` store.
+
+    Returns:
+        Nothing. `read_results` opens it again.
+
+    Example:
+        >>> import diffmarket as dm
+        >>> market = dm.TwoStage([0.1] * 4, [332], strategic="generators")
+        >>> dm.write_results(dm.sweep(market, {"demand[0]": [200, 400]}), "sweep.parquet")
+        >>> dict(dm.read_results("sweep.parquet").status.sizes)
+        {'demand[0]': 2}
+    """
     flat.sweep_dims(results)
     path = require_results_path(path)
     if store.is_store_path(path):
@@ -50,9 +65,21 @@ def write_results(results: xr.Dataset, path: str | os.PathLike[str]) -> None:
 
 
 def read_results(path: str | os.PathLike[str]) -> xr.Dataset:
-    """Open a saved sweep. CSV holds no units or dimension names; the other formats hold all.
+    """Open a saved sweep.
 
-    A `.zarr` store is opened lazily: a variable is read when its values are asked for.
+    Args:
+        path: A `.csv`, `.parquet` or `.nc` file, or a `.zarr` store.
+
+    Returns:
+        The dataset. CSV holds no units or dimension names; the other formats hold all. A store is
+        opened lazily: a variable is read when its values are asked for.
+
+    Example:
+        >>> import diffmarket as dm
+        >>> market = dm.TwoStage([0.1] * 4, [332], strategic="generators")
+        >>> _ = dm.sweep(market, {"demand[0]": [200, 400]}, out="sweep.nc")
+        >>> print(dm.read_results("sweep.nc").price_day_ahead.values.round(2))
+        [ 7.5 15. ]
     """
     path = _with_known_suffix(path)
     if not path.exists():

@@ -60,7 +60,8 @@ def read_study(path: Any) -> Study:
         row a snapshot and a column for each number that varies.
 
     Example:
-        >>> read_study("two-stage").market.study_name
+        >>> import diffmarket as dm
+        >>> dm.read_study("two-stage").market.study_name
         'two-stage'
     """
     if isinstance(path, str | os.PathLike):
@@ -137,9 +138,9 @@ def _market(content: dict[str, Any], folder: Path) -> Market:
     for key, value in content.items():
         if key in kind.study_keys():
             continue
-        if isinstance(value, Mapping):
+        if isinstance(value, Mapping) and key not in kind.elsewhere:
             raise unknown("table", key, [*_TASKS, *kind.study_keys()])
-        raise unknown(f"key of the {name} market", key, kind.study_keys())
+        raise kind.unknown_key(key)
     for key in kind.file_keys:
         value = content
         for part in key.split("."):

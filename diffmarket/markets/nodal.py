@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PyTree
 
 from diffmarket.engine import domain, inputs
 from diffmarket.engine.group import Group, Lazy
+from diffmarket.engine.kinds import GridSource, Number, Table
 from diffmarket.engine.parameters import Slot
 from diffmarket.engine.records import Axis, Batching, Candidate, Quantity, Settlement
 from diffmarket.grid import Network, dispatching
@@ -47,21 +48,28 @@ class Nodal(NetworkMarket):
 
     Args:
         grid: A MATPOWER file, a PYPOWER-style dict, or a PyPSA network or its file.
-        buses, lines, generators: In place of `grid`, three tables: each a path, a DataFrame or a
-            map of columns. Buses, lines and generators may have names.
-        load_scale: Multiplies the loads, after `scenarios`.
-        scenarios: A table headed by bus ids or other addresses, with an optional `weight`. Its
-            rows clear separately, and every output is their mean.
-        shortage_price, surplus_price: $/MWh at which a bus may shed its load, or spill supply.
-        binding_limit: The most lines that may bind at once, which sizes the linear systems.
+        buses, lines, generators: In place of `grid`, three tables in MW and $/MWh: each a path, a
+            DataFrame or a map of columns. Buses, lines and generators may have names.
+        load_scale: Multiplies the loads, after `scenarios`; 1 by default.
+        scenarios: A table headed by bus ids or other addresses, with an optional `weight`. Its rows
+            clear separately, and every output is their mean. By default there is one hour.
+        shortage_price, surplus_price: $/MWh at which a bus may shed its load, or spill supply. By
+            default it may not.
+        binding_limit: The most lines that may bind at once, which sizes the linear systems; by
+            default 96, and 1 for every 16 buses.
+
+    Returns:
+        A market. `solve` gives the `price` by bus, the `dispatch`, each line's `flow` and
+        `shadow_price`, and the `production_cost`.
 
     Example:
-        >>> market = Nodal(
+        >>> import diffmarket as dm
+        >>> market = dm.Nodal(
         ...     buses={"id": ["Town"], "load": [120]},
         ...     generators={"bus": ["Town"], "cost_linear": [30], "max": [100]},
         ...     shortage_price=1000,
         ... )
-        >>> float(diffmarket.solve(market).shed)
+        >>> float(dm.solve(market).shed)
         20.0
     """
 
@@ -76,15 +84,15 @@ class Nodal(NetworkMarket):
 
     def __init__(
         self,
-        grid: Any = None,
+        grid: GridSource | None = None,
         *,
-        buses: Any = None,
-        lines: Any = None,
-        generators: Any = None,
-        load_scale: Any = 1.0,
-        scenarios: Any = None,
-        shortage_price: Any = None,
-        surplus_price: Any = None,
+        buses: Table | None = None,
+        lines: Table | None = None,
+        generators: Table | None = None,
+        load_scale: Number = 1.0,
+        scenarios: Table | None = None,
+        shortage_price: Number | None = None,
+        surplus_price: Number | None = None,
         binding_limit: int | None = None,
     ) -> None:
         self._read((grid, buses, lines, generators), (shortage_price, surplus_price), binding_limit)

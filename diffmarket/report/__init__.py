@@ -18,10 +18,21 @@ def plot(
 ) -> "Figure":
     """One section of the report as a figure.
 
-    `subject` is a market, a result, a study, a sweep's dataset, the path of a study or of a saved
-    sweep, or what `spreads` returns. `kind` is "sweep", "prices", "payoffs", "gains" or
-    "elasticities": by default the first that the subject has. `outputs` chooses what is drawn
-    across a sweep, and whose elasticities are shown.
+    Args:
+        subject: A market, a result, a study, a sweep's dataset, the path of a study or of a saved
+            sweep, or what `spreads` returns.
+        kind: "sweep", "prices", "payoffs", "gains" or "elasticities". By default it is the first
+            that the subject has.
+        outputs: What is drawn across a sweep, and whose elasticities are shown. By default the
+            report chooses.
+
+    Returns:
+        A Matplotlib figure.
+
+    Example:
+        >>> import diffmarket as dm
+        >>> market = dm.TwoStage([0.1] * 4, [332], strategic="generators")
+        >>> dm.plot(dm.sweep(market, {"demand[0]": [200, 300, 400]})).savefig("sweep.png")
     """
     if isinstance(subject, Spreads):
         from diffmarket.report.spreads import plot_spreads
@@ -42,7 +53,24 @@ def write_report(
     title: str | None = None,
     outputs: Sequence[str] | None = None,
 ) -> None:
-    """Write one HTML page that needs no other file and no network. See `plot` for the arguments."""
+    """Write one HTML page that needs no other file and no network.
+
+    Args:
+        subject, outputs: As for `plot`, but for measured spreads.
+        path: The page's, ending in `.html`.
+        title: Its heading; by default the name of the study or the market.
+
+    Returns:
+        Nothing. A failure leaves `path` as it was.
+
+    Example:
+        >>> import diffmarket as dm
+        >>> market = dm.TwoStage([0.1] * 4, [332], strategic="generators")
+        >>> dm.write_report(dm.solve(market), "result.html", title="Four firms")
+        >>> from pathlib import Path
+        >>> "Four firms" in Path("result.html").read_text("utf-8")
+        True
+    """
     from diffmarket.report.page import render
 
     if require_writable(path).suffix.lower() not in (".html", ".htm"):

@@ -3,10 +3,11 @@
 import functools
 import itertools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from diffmarket.solvers.arrays import namespace
 from diffmarket.solvers.elementwise import leading
 
 #: Independent scramblings in a Sobol rule. Their scatter measures its error.
@@ -22,14 +23,10 @@ def gauss(nodes: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Cubature(NamedTuple):
-    """A product rule with `size` nodes an axis or, if `sampled`, `size` Sobol points in all.
-
-    With `apart`, `shaped` gives each scrambling its own entry on the last axis of the batch.
-    """
+    """A product rule with `size` nodes an axis or, if `sampled`, `size` Sobol points in all."""
 
     size: int
     sampled: bool = False
-    apart: bool = False
 
     def cube(self, dimensions: int) -> tuple[np.ndarray, np.ndarray]:
         """Points (dimensions, n), and weights (n,) that sum to 1."""
@@ -47,17 +44,22 @@ class Cubature(NamedTuple):
         ordered = np.cumprod(points[::-1], axis=0)[::-1]
         return ordered, math.factorial(len(points)) * ordered[1:].prod(axis=0)
 
-    def shaped(self, points: np.ndarray, batch: int) -> np.ndarray:
-        """An array with runs of the points on its last axis, put before `batch` more axes."""
-        if not self.apart:
-            return leading(points, batch)
-        *first, length = points.shape
-        blocks, each = length // self.size, self.size // SCRAMBLINGS
-        split = points.reshape(*first, blocks, SCRAMBLINGS, each).swapaxes(-1, -2)
-        return split.reshape(*first, blocks * each, *(1,) * (batch - 1), SCRAMBLINGS)
+    def shaped(self, points: np.ndarray, batch: int, scrambling: Any = None) -> Any:
+        """An array with runs of the points on its last axis, put before `batch` more axes.
 
-    def shaped_weights(self, weights: np.ndarray, batch: int) -> np.ndarray:
-        return self.shaped(weights, batch) * (SCRAMBLINGS if self.apart else 1)
+        With the number of a `scrambling`, which may be traced, only its points are kept.
+        """
+        if scrambling is not None:
+            *first, length = points.shape
+            split = points.reshape(
+                *first, length // self.size, SCRAMBLINGS, self.size // SCRAMBLINGS
+            )
+            own = namespace(scrambling).take(split, scrambling, axis=-2, mode="clip")
+            points = own.reshape(*first, length // SCRAMBLINGS)
+        return leading(points, batch)
+
+    def shaped_weights(self, weights: np.ndarray, batch: int, scrambling: Any = None) -> Any:
+        return self.shaped(weights * (1 if scrambling is None else SCRAMBLINGS), batch, scrambling)
 
 
 @functools.cache

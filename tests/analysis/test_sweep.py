@@ -2,6 +2,7 @@
 
 import tracemalloc
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -197,3 +198,18 @@ def test_bad_input_is_named_before_anything_is_solved(options, cause, tmp_path, 
     with pytest.raises(dm.InputError, match=cause):
         sweep(**{"axes": {"cost.Oil": [0.1]}} | options, progress=lambda *x: reports.append(x))
     assert not reports
+
+
+@pytest.mark.one_by_one
+def test_a_small_sweep_starts_a_failed_point_again_from_its_neighbour():
+    def payoffs(x, given):
+        # Defined only within 1 of its peak, which no start of `solve` reaches beyond 5.
+        return jnp.log(1 - (x - given["peak"]) ** 2)
+
+    game, peaks = (
+        dm.Game(payoffs, [1.0], lower=-1e9, upper=1e9, parameters={"peak": 1.0}),
+        np.arange(1, 30) * 0.4,
+    )
+    assert dm.solve(game.replace(peak=peaks[-1]), verify=False).status == "not-converged"
+    swept = dm.sweep(game, {"peak": peaks}, verify=False)
+    np.testing.assert_allclose(swept.strategy[:, 0], peaks)

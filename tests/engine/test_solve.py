@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import diffmarket as dm
+from diffmarket.engine.display import without_rounding
 from tests.engine.auction import Auction
 
 COST = {"West": 1.0, "East": 4.0, "<b>": 9.0}
@@ -107,3 +108,10 @@ def test_bad_input_names_its_cause(changes, cause):
 def test_a_study_in_place_of_its_market_is_pointed_out():
     with pytest.raises(dm.InputError, match=r"pass its \.market"):
         dm.solve(dm.read_study("two-stage"))
+
+
+def test_rounding_prints_as_zero_and_a_small_market_keeps_its_digits():
+    np.testing.assert_array_equal(without_rounding([-3.2e-10, 1e-3], 5000.0), [0, 1e-3])
+    np.testing.assert_array_equal(
+        without_rounding([-3.2e-10, np.nan, np.inf]), [-3.2e-10, np.nan, np.inf]
+    )

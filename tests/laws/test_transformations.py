@@ -128,6 +128,17 @@ def test_a_sweep_equals_a_loop_and_new_numbers_compile_nothing(
     assert compilations == []
 
 
+@pytest.mark.one_by_one
+def test_a_small_sweep_reuses_what_solve_compiled(specimen, market, result, loop, compilations):
+    name, entry = output_entry(market, specimen.output)
+    swept = dm.sweep(market, {specimen.parameter: values_of(specimen)})
+    assert [swept.status.values[i] for i in GOOD] == ["solved"] * 3
+    value = swept[name].values[(slice(None), *entry)]
+    np.testing.assert_allclose(value[GOOD], loop.value, rtol=specimen.rtol)
+    assert np.isnan(value[BAD])
+    assert not {"jit(_find)", "jit(_warm)", "jit(_cold)", "jit(settle_batch)"} & {*compilations}
+
+
 def test_the_batched_solve_and_its_gradient_lower_for_cuda(specimen, market):
     gradient = jax.value_and_grad(lambda x: output_at(specimen, market, x, True), has_aux=True)
 

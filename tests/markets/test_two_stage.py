@@ -234,3 +234,23 @@ def test_the_accounts_add_up_at_any_bids(numbers):
 def test_bad_input_names_its_cause(changes, cause):
     with pytest.raises(dm.InputError, match=cause):
         dm.TwoStage(**UNEQUAL | changes)
+
+
+@pytest.mark.parametrize("key", ["capacity", "cost_linear", "contract"])
+def test_keys_of_firms_on_a_grid_point_to_the_oligopoly_market(key, tmp_path):
+    (tmp_path / "study.toml").write_text(f'market = "two-stage"\n{key} = {{ Coal = 1 }}')
+    for attempt in (
+        lambda: dm.TwoStage([0.1] * 4, [100], **{key: 1}),
+        lambda: dm.TwoStage([0.1] * 4, [100]).replace({key: 1}),
+        lambda: dm.read_study(tmp_path / "study.toml"),
+    ):
+        with pytest.raises(dm.InputError, match=f"has no {key}.*use Oligopoly"):
+            attempt()
+
+
+def test_a_deviation_prints_as_one_player_with_its_numbers():
+    cost, demand = [0.05, 0.06, 0.07, 0.08, 1.0], [0.2, 25.6, 106.6, 199.6]
+    found = dm.solve(dm.TwoStage(cost, demand, virtual_bidders=6, spot_charge=0.022)).deviation
+    player, bid, gain = (x.split("=")[1] for x in str(found).removesuffix(")").split(", "))
+    assert player == found.player
+    assert [float(bid), float(gain)] == pytest.approx([float(found.bid), float(found.gain)], 1e-4)

@@ -87,9 +87,26 @@ def calibrate(
 ) -> Calibration:
     """The parameters in `over`, within their bounds, whose equilibria best match `observed`.
 
-    `observed` is a table or its path: a row a scenario, with columns of parameters and of outputs.
-    `noise` gives the standard deviation of each observed column; without it they are estimated.
-    Local searches begin at the market's own values and at `starts - 1` other points.
+    Args:
+        market: Any market. The first local search begins at its own values.
+        observed: A table or its path: a row a scenario, with columns of parameters and of outputs.
+        over: `(low, high)` by address, in each parameter's own unit.
+        noise: The standard deviation of the observations, in their units: one number, or a map by
+            column or output. By default it is estimated from the residuals.
+        starts: How many local searches to make; 8 by default.
+        progress: `progress(done, total)` is called as they end.
+
+    Returns:
+        The `status` and `message`, the fitted `parameters` with their `standard_errors` and
+        `intervals`, those that are `unidentified`, the `residuals`, and the fitted `market`.
+
+    Example:
+        >>> import diffmarket as dm
+        >>> market = dm.TwoStage([0.5, 0.1], [100], strategic="none")
+        >>> observed = {"demand[0]": [100, 200, 300], "price_day_ahead": [5, 10, 15]}
+        >>> fit = dm.calibrate(market, observed=observed, over={"cost[0]": (0.01, 1)}, starts=1)
+        >>> print(f"{fit.parameters['cost[0]']:.4f}")
+        0.1000
     """
     market = prepared(market)
     space = Space(market, over)

@@ -58,10 +58,28 @@ def optimize(
 ) -> Design:
     """The best verified equilibrium found with the parameters in `over` within their bounds.
 
-    The objective is an output's name, or a JAX function `f(result)` or `f(result, parameters)`.
-    `limits` maps outputs to `{"min": a, "max": b}` or `(a, b)`. With a table of `scenarios`, the
-    objective and the limited outputs are means over its rows, each of which must have an answer.
-    Local searches begin at the market's own values and at `starts - 1` other points.
+    Args:
+        market: Any market. The first local search begins at its own values.
+        over: `(low, high)` by address, in each parameter's own unit.
+        maximize, minimize: The objective, given as one of the two: an output's name, or a JAX
+            function `f(result)` or `f(result, parameters)`.
+        limits: `{"min": a, "max": b}` or `(a, b)` by output; none by default.
+        scenarios: A table or its path. The objective and the limited outputs are then means over
+            its rows, each of which must have an answer.
+        starts: How many local searches to make; 8 by default.
+        progress: `progress(done, total)` is called as they end.
+
+    Returns:
+        The `status` and `message`, the best `parameters` and `objective`, the `market` and `result`
+        there, and which limits are `binding`.
+
+    Example:
+        >>> import diffmarket as dm
+        >>> market = dm.TwoStage([0.1] * 4, [332], strategic="generators")
+        >>> over, limits = {"demand[0]": (100, 900)}, {"price_day_ahead": {"max": 15}}
+        >>> best = dm.optimize(market, maximize="producer_surplus", over=over, limits=limits)
+        >>> print(best.status, round(best.parameters["demand[0]"]))
+        solved 400
     """
     market = prepared(market)
     if (maximize is None) == (minimize is None):

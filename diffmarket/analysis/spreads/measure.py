@@ -26,15 +26,32 @@ def spreads(
 ) -> Spreads:
     """Measure day-ahead minus real-time prices, and the day-ahead share of demand.
 
-    `files` is a path or a DataFrame, or several in any order: exports of NYISO, PJM, ISO New
-    England, CAISO, ERCOT, MISO or SPP, zip archives or folders of them, frames of gridstatus, or
-    plain tables. `location` may be left out if they hold only one. `split` compares the local days
-    before that date with those from it on. `timezone` is the market's, for plain tables. `seed`
-    seeds the bootstrap. `sign` is "da-rt" or "rt-da", for the numbers and the plot alike; without
-    it the numbers are day-ahead minus real-time and the plot is the reverse.
+    The profiles by hour of the day are those of Capponi, Iyengar, Yang and Bienstock, "Virtual
+    Trading in Multi-Settlement Electricity Markets".
 
-        result = spreads(["da_hrl_lmps.csv", "rt_hrl_lmps.csv"], "WESTERN HUB")
-        result.mean_spread, result.median_spread, result.worst_hours[0]
+    Args:
+        files: A path or a DataFrame, or several in any order: exports of NYISO, PJM, ISO New
+            England, CAISO, ERCOT, MISO or SPP, zip archives or folders of them, frames of
+            gridstatus, or plain tables.
+        location: A zone or node. It may be left out if the files hold only one.
+        split: A date, to compare the local days before it with those from it on.
+        timezone: The market's, such as "America/Chicago", for plain tables.
+        seed: Seeds the bootstrap; 0 by default.
+        sign: "da-rt" or "rt-da", for the numbers and the plot alike. By default the numbers are
+            day-ahead minus real-time, and the plot is the reverse.
+
+    Returns:
+        The `mean_spread` with its interval, the `median_spread`, `quantiles`, `worst_hours` and
+        profile `by_hour`, in the files' `unit`, and the matched prices as `hourly`.
+
+    Example:
+        >>> import diffmarket as dm
+        >>> import pandas as pd
+        >>> hours = pd.date_range("2024-01-01", periods=48, freq="h", tz="UTC")
+        >>> table = pd.DataFrame({"time": hours, "price_day_ahead": 32.0, "price_real_time": 30.0})
+        >>> result = dm.spreads(table)
+        >>> print(result.hours, result.mean_spread)
+        48 2.0
     """
     split = None if split is None else _date(split)
     streams, sign = streams_of(seed), known_sign(sign)

@@ -45,10 +45,22 @@ def rank_locations(
 ) -> Ranking:
     """Measure the spread at every location in one pass over `files`, and rank them by its mean.
 
-    The arguments are those of `spreads`, and each row holds what `spreads` gives at that location.
+    Args:
+        files, timezone, seed, sign: As for `spreads`.
 
-        ranking = rank_locations(["da_hrl_lmps.csv", "rt_hrl_lmps.csv"])
-        ranking.table.sort_values("median_spread").head()
+    Returns:
+        A `table` with a row a location, which holds what `spreads` gives there, and the locations
+        that were `left_out`, with the reasons.
+
+    Example:
+        >>> import diffmarket as dm
+        >>> import pandas as pd
+        >>> hours = pd.date_range("2024-01-01", periods=48, freq="h", tz="UTC")
+        >>> both = pd.DataFrame({"time": hours, "price_day_ahead": 32.0})
+        >>> north = both.assign(location="North", price_real_time=31.0)
+        >>> south = both.assign(location="South", price_real_time=29.0)
+        >>> dm.rank_locations(pd.concat([north, south])).table.mean_spread.to_dict()
+        {'South': 3.0, 'North': 1.0}
     """
     intervals, sign = MeanIntervals(seed), known_sign(sign)
     locations, counts = read_each(files, timezone)

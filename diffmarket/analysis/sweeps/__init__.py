@@ -32,15 +32,31 @@ def sweep(
 ) -> xr.Dataset:
     """Solve the market at every point of the product of `axes` and the rows of `scenarios`.
 
-    `axes` maps addresses to values. `scenarios` is a table or its path, with a column a parameter.
-    The dataset has `status`, `regret`, a variable for each output (or those in `outputs`), and
-    `d_<output>_d_<parameter>` for each address in `wrt`. Points without an answer hold NaN.
-    `kink` is true where one of those outputs is not unique or has one-sided derivatives.
+    Args:
+        market: Any market.
+        axes: Values by address, in each parameter's own unit; none by default.
+        scenarios: A table or its path, with a column a parameter; none by default.
+        outputs: The names of those to keep; all by default.
+        wrt: Addresses in which to differentiate each output; none by default.
+        verify: Whether to run the deviation search at every point; true by default.
+        out: A path to save the results to as well. A `.zarr` store is written chunk by chunk, is
+            resumed by the same call, and comes back opened lazily; `.csv`, `.parquet` and `.nc` are
+            written at the end.
+        client: A `distributed.Client`, or a scheduler's address, whose workers solve the chunks. By
+            default this process does, on all its cores.
+        progress: `progress(done, total)` is called with counts of points as the sweep advances.
 
-    `out` saves the results too. A `.zarr` store is written chunk by chunk, is resumed by the same
-    call, and comes back opened lazily; `.csv`, `.parquet` and `.nc` are written at the end.
-    `client` is a `distributed.Client`, or a scheduler's address, whose workers solve the chunks.
-    `progress(done, total)` is called with counts of points as the sweep advances.
+    Returns:
+        A dataset with `status`, `regret`, a variable for each output, and
+        `d_<output>_d_<parameter>` for each address in `wrt`. Points without an answer hold NaN.
+        `kink` is true where one of those outputs is not unique or has one-sided derivatives.
+
+    Example:
+        >>> import diffmarket as dm
+        >>> market = dm.TwoStage([0.1] * 4, [332], strategic="generators")
+        >>> swept = dm.sweep(market, {"demand[0]": [200, 400, -1]})
+        >>> print(swept.status.values, swept.price_day_ahead.values.round(2))
+        ['solved' 'solved' 'invalid'] [ 7.5 15.   nan]
     """
     path = None if out is None else require_results_path(out)
     progress = inputs.reporter(progress)

@@ -24,7 +24,7 @@ def compiled(
     verdicts = [domain.on_host(steps.solve_and_verify(market, verify)) for market in markets]
     codes = np.array([verdict.candidate.code for verdict in verdicts])
     if is_answer(codes).any() and markets[0].batching(frozenset()).refine:
-        for i in np.flatnonzero(np.isin(codes, (Code.NOT_CONVERGED, Code.DEVIATION))):
+        for i in np.flatnonzero(np.isin(codes, (Code.NOT_CONVERGED, Code.DEVIATION))).tolist():
             answered = np.flatnonzero(is_answer(codes))
             nearest = verdicts[answered[np.argmin(abs(answered - i))]]
             again = domain.on_host(steps.refine(markets[i], nearest))

@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from diffmarket.engine import inputs
 from diffmarket.engine.group import Group
+from diffmarket.engine.kinds import Each, Keys, Number
 from diffmarket.engine.market import Market
 from diffmarket.engine.records import (
     Axis,
@@ -48,19 +49,42 @@ _CERTAIN_PRICE = "The price is certain, so price_std has no derivative; it is gi
 class Flexible(Market):
     """Inflexible and flexible firms offer linear supply functions; load and wind are uncertain.
 
+    After Al-Gwaiz, Chao and Wu, "Supply Function Competition in Electricity Markets with Flexible,
+    Inflexible, and Variable Generation". The equations are in `conditions`, beside this module.
+
     Args:
-        inflexible_cost, flexible_cost: each firm's c in the cost ½ c x², as a list or by name.
-        oversupply_penalty, oversupply_penalty_linear: c and a in the cost a e + ½ c e² of
-            oversupply e.
-        demand, wind: `{"distribution": "normal", "mean": ..., "std": ...}`, or
-            `{"distribution": "sample", "values": [...]}`, or a sample with `file` and `column`.
-        model: "strategic", "klemperer-meyer", "klemperer-meyer-committed" or "competitive".
-        policy: "priority-dispatch" or "economic-curtailment".
-        subsidy: paid for each MWh of wind delivered.
-        correlation: of normal load and wind.
-        weights: of the samples, as a list or a table with `file` and `column`; equal by default.
-        smoothing: the standard deviation of normal noise added to each sample's load.
-        inflexible_emission_rate, flexible_emission_rate: tonnes of CO₂ per $ of production cost.
+        inflexible_cost, flexible_cost: Each firm's c in the cost ½ c x², in $/MWh per MW: a list,
+            or a map by name.
+        oversupply_penalty: c in the cost a e + ½ c e² of oversupply e, in $/MWh per MW.
+        demand: In MW: `{"distribution": "normal", "mean": ..., "std": ...}`, or `{"distribution":
+            "sample", "values": [...]}`, or a sample with `file` and `column`.
+        wind: In MW, with the same distribution; none by default.
+        model: "strategic" (the default), "klemperer-meyer", "klemperer-meyer-committed" or
+            "competitive".
+        policy: "priority-dispatch" (the default) or "economic-curtailment".
+        oversupply_penalty_linear: That a, in $/MWh; 0 by default.
+        subsidy: In $/MWh of wind delivered; 0 by default.
+        correlation: Of normal load and wind; 0 by default.
+        weights: Of the samples, as a list or a table with `file` and `column`; equal by default.
+        smoothing: The standard deviation of normal noise added to each sample's load, in MW; 0 by
+            default.
+        inflexible_emission_rate, flexible_emission_rate: Tonnes of CO₂ per $ of production cost:
+            one number, or one a firm; 0 by default.
+
+    Returns:
+        A market. `solve` gives the offers, the `commitment`, and expected prices, costs and
+        profits. `result.bids` has `inflexible_offer` and `flexible_offer`.
+
+    Example:
+        >>> import diffmarket as dm
+        >>> market = dm.Flexible(
+        ...     inflexible_cost=[0.3, 0.3],
+        ...     flexible_cost=[0.3, 0.3],
+        ...     oversupply_penalty=0.5,
+        ...     demand={"distribution": "normal", "mean": 1000, "std": 1},
+        ... )
+        >>> print(dm.solve(market).flexible_offer.round(3))  # near c (n - 1)/(n - 2)
+        [0.45 0.45]
     """
 
     study_name = "flexible"
@@ -86,20 +110,20 @@ class Flexible(Market):
     def __init__(
         self,
         *,
-        inflexible_cost: Any,
-        flexible_cost: Any,
-        oversupply_penalty: Any,
-        demand: Any,
-        wind: Any = None,
+        inflexible_cost: Each,
+        flexible_cost: Each,
+        oversupply_penalty: Number,
+        demand: Keys,
+        wind: Keys | None = None,
         model: str = "strategic",
         policy: str = "priority-dispatch",
-        oversupply_penalty_linear: Any = 0.0,
-        subsidy: Any = 0.0,
-        correlation: Any = None,
-        weights: Any = None,
-        smoothing: Any = None,
-        inflexible_emission_rate: Any = 0.0,
-        flexible_emission_rate: Any = 0.0,
+        oversupply_penalty_linear: Number = 0.0,
+        subsidy: Number = 0.0,
+        correlation: Number | None = None,
+        weights: Each | Keys | None = None,
+        smoothing: Number | None = None,
+        inflexible_emission_rate: Number | Each = 0.0,
+        flexible_emission_rate: Number | Each = 0.0,
     ) -> None:
         self.model = inputs.choice("model", model, MODELS)
         self.policy = inputs.choice("policy", policy, POLICIES)
@@ -287,8 +311,8 @@ class Flexible(Market):
 
     def _screen(self, point: Unknowns) -> Replies:
         slopes = point.slopes(self._cost)
-        slope, *found = screen.screen(self._operator, self._cost, slopes, point.commitment)
-        return Replies(self._players, None, 1 / slope, *found)
+        found = screen.screen(self._operator, self._cost, slopes, point.commitment)
+        return Replies(self._players, None, 1 / found.slope, found.profit, found.gain, found.scale)
 
     def _refine(self, point: Unknowns) -> Candidate:
         return equilibrium.refine_equilibrium(self._operator, self._cost, point)

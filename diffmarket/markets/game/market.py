@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from diffmarket.engine.group import Group
+from diffmarket.engine.kinds import Each, Keys, Number, Numbers
 from diffmarket.engine.market import Market
 from diffmarket.engine.records import (
     Axis,
@@ -38,9 +39,25 @@ from diffmarket.solvers.traced import Traced, inside_payoff
 class Game(Market):
     """Players who each maximise their own payoff over their own bounded variables.
 
-    `payoffs(x, parameters)` is written in `jax.numpy` and returns one payoff a player. `x` has the
-    shape of `start`, (players,) or (players, variables), to which `lower` and `upper` broadcast.
-    A payoff may be NaN where it is undefined, and may itself call `solve`.
+    Args:
+        payoffs: `payoffs(x, parameters)`, written in `jax.numpy`, returns one payoff a player, in
+            any unit. A payoff may be NaN where it is undefined, and may itself call `solve`.
+        start: Where the solver begins, and each variable's typical size. Its shape, (players,) or
+            (players, variables), is that of `x`. A map names the players.
+        lower, upper: Bounds that broadcast to `start`, or maps by name; infinite by default.
+        parameters: Numbers, arrays and further tables by name, which can be swept and
+            differentiated; none by default.
+
+    Returns:
+        A market. `solve` gives a Nash equilibrium's `strategy` and `payoff`.
+
+    Example:
+        >>> import diffmarket as dm
+        >>> def profits(output, given):
+        ...     return (100 - output.sum() - given["cost"]) * output
+        >>> game = dm.Game(profits, [1.0, 1.0], lower=0.0, parameters={"cost": [10, 10]})
+        >>> print(dm.solve(game).strategy.round(6))
+        [30. 30.]
     """
 
     study_name = "game"
@@ -62,12 +79,12 @@ class Game(Market):
 
     def __init__(
         self,
-        payoffs: Callable[[Array, dict[str, Any]], Any],
-        start: Any,
+        payoffs: Callable[[Array, dict[str, Any]], Numbers],
+        start: Each | Mapping[str, Numbers],
         *,
-        lower: Any = None,
-        upper: Any = None,
-        parameters: Mapping[str, Any] | None = None,
+        lower: Number | Each | Mapping[str, Numbers] | None = None,
+        upper: Number | Each | Mapping[str, Numbers] | None = None,
+        parameters: Keys | None = None,
     ) -> None:
         self.start, self._names = arguments.read_start(start)
         self._shape = self.start.shape
@@ -96,8 +113,8 @@ class Game(Market):
     def evidence(self) -> str:
         return (
             "The first-order conditions hold, and no player gains by moving within its bounds, or "
-            f"up to {FAR:,.0f} times a variable's size where it has none: by a proof from bounds on "
-            "the payoffs' derivatives where one was found, and else by a search."
+            f"up to {FAR:,.0f} times a variable's size where it has none: by a proof from bounds "
+            "on the payoffs' derivatives where one was found, and else by a search."
         )
 
     def rules(self) -> Iterable[Rule]:
@@ -186,7 +203,7 @@ class Game(Market):
             64 * lanes,
             in_lanes=lanes >= 8,
             refine=Game._refine if lanes >= 8 else None,
-            screen=Game._screen if len(self._shape) == 1 else None,
+            screen=Game._screen if math.prod(self._shape) == self._shape[0] else None,
             # One by one, a start that fails would borrow its neighbour's answer.
             few=0 if "start" in varying else Batching().few,
         )
@@ -196,7 +213,7 @@ class Game(Market):
             problem = game._problem()
             payoff, scale = replies.payoffs_and_scale(problem, x)
             gain = jnp.where(jnp.isfinite(payoff), proof.gain_bounds(problem, x), jnp.nan)
-            return Replies(game._players(), None, x, payoff, gain, scale)
+            return Replies(game._players(), None, x.reshape(game._shape), payoff, gain, scale)
 
         return self._by_lane(one, point.x)
 

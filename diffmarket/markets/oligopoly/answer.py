@@ -1,7 +1,7 @@
 """What a solve finds, and from it the outputs with their derivatives, marks and notes.
 
-The benchmark and the screens cost far more than the equilibrium. `Candidates` may leave them out, and
-they are then found when an output needs them. Under `jit` they thus cost nothing unless it is used.
+The benchmark and the screens cost far more than the equilibrium. `Candidates` may leave them out,
+and they are then found when an output needs them. Under `jit` they cost nothing unless it is used.
 """
 
 from collections.abc import Collection, Mapping
@@ -161,7 +161,7 @@ class Answer:
             notes[messages.APPROXIMATE] = lambda: ~day_ahead.exact
             notes[messages.SEVERAL] = lambda: day_ahead.several
             notes[messages.RANGE] = lambda: self.drifts & ~day_ahead.several
-            notes[messages.SECOND_RUN] = lambda: day_ahead.exact & ~day_ahead.settled[0]
+            notes[messages.SECOND_RUN] = lambda: day_ahead.exact & ~day_ahead.converged[0]
         return Lazy(notes, lambda note: setting.anywhere(self._xp.atleast_1d(notes[note]())))
 
     @cached_property

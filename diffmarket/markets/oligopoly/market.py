@@ -33,31 +33,38 @@ class Oligopoly(Study):
     """Firms own some of a grid's generators and mark up their offers; the rest take prices.
 
     Args:
-        grid, buses, lines, generators, load_scale, shortage_price, surplus_price, binding_limit:
-            As for `Nodal`.
+        grid, buses, lines, generators, load_scale, shortage_price, surplus_price, binding_limit: As
+            for `Nodal`.
         scenarios, line_limit_scale: As for `VirtualBidding`. Outputs are expectations.
-        firms: Each firm's generators, by name or by row from 1. A column `owner` of `generators`
-            may stand in for it.
+        firms: Each firm's generators, by name or by row from 1. By default a column `owner` of
+            `generators` says.
         elasticity, reference_price: One number, or one for each bus. A bus takes its load at the
-            reference price, and `elasticity` per cent less for each per cent above it.
-        conduct: From 0 for a price taker to 1 for Cournot: one number, or a map by firm.
-        contracts: MW sold earlier at a fixed price: one number, or a map by firm.
-        settlements: 2 lets the firms choose day-ahead sales before the spot market.
-        virtual_bidders: How many trade the spread between the two, or "competitive".
-        regret_limit: The regret within which two settlements accept an approximate equilibrium.
-        markup_limit, markup_buses: The highest mark-up that the unilateral screen tries, and the
-            buses where it applies.
+            reference price, in $/MWh, and `elasticity` per cent less for each per cent above it.
+        conduct: From 0 for a price taker to 1 for Cournot (the default): one number, or a map by
+            firm.
+        contracts: MW sold earlier at a fixed price, likewise; 0 by default.
+        settlements: 1 (the default), or 2 to let the firms choose day-ahead sales first.
+        virtual_bidders: How many trade the spread between the two, or "competitive" (the default).
+        regret_limit: The regret within which two settlements accept an approximate equilibrium;
+            1e-9 by default.
+        markup_limit, markup_buses: The highest mark-up that the unilateral screen tries, in $/MWh
+            (1000 by default), and the buses where it applies (all by default).
+
+    Returns:
+        A market. `solve` gives prices beside the competitive ones, each firm's output, mark-up and
+        profit, and the screens of market power.
 
     Example:
-        >>> market = Oligopoly(
+        >>> import diffmarket as dm
+        >>> market = dm.Oligopoly(
         ...     buses={"id": ["Town"], "load": [50]},
         ...     generators={"bus": ["Town", "Town"], "cost_linear": 10, "owner": ["A", "B"]},
         ...     elasticity=1,
         ...     reference_price=50,
         ... )
-        >>> round(float(diffmarket.solve(market).price_hub), 6)
+        >>> round(float(dm.solve(market).price_hub), 6)
         40.0
-        >>> round(float(diffmarket.solve(market.replace(settlements=2)).price_hub), 6)
+        >>> round(float(dm.solve(market.replace(settlements=2)).price_hub), 6)
         28.0
     """
 
@@ -92,7 +99,7 @@ class Oligopoly(Study):
             )
             for x in (point.spot, day_ahead.other_spot)
         )
-        hubs = xp.where(day_ahead.settled, xp.stack([own, other]), np.nan)
+        hubs = xp.where(day_ahead.converged, xp.stack([own, other]), np.nan)
         names = "price_hub_from_no_sales", "price_hub_from_largest_sales"
         return self._replies(day_ahead.replies, Group(dict(zip(names, hubs, strict=True))))
 

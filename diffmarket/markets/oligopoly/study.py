@@ -1,6 +1,6 @@
 """The keys of an oligopoly study: reading them, their domain, and the auctions they set."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from diffmarket.engine import inputs
 from diffmarket.engine.group import Group
+from diffmarket.engine.kinds import BusId, Each, GridSource, Number, Table
 from diffmarket.engine.records import Axis, Quantity, Rule
 from diffmarket.errors import InputError
 from diffmarket.grid import Note
@@ -55,26 +56,26 @@ class Study(NetworkMarket):
 
     def __init__(
         self,
-        grid: Any = None,
+        grid: GridSource | None = None,
         *,
-        firms: Any = None,
-        elasticity: Any,
-        reference_price: Any = None,
-        conduct: Any = 1.0,
-        contracts: Any = 0.0,
+        firms: Mapping[str, Sequence[int | str]] | None = None,
+        elasticity: Number | Each,
+        reference_price: Number | Each | None = None,
+        conduct: Number | Each = 1.0,
+        contracts: Number | Each = 0.0,
         settlements: int = 1,
         virtual_bidders: int | str = "competitive",
-        regret_limit: Any = 1e-9,
-        markup_limit: Any = 1000.0,
-        markup_buses: Any = None,
-        buses: Any = None,
-        lines: Any = None,
-        generators: Any = None,
-        load_scale: Any = 1.0,
-        line_limit_scale: Any = 1.0,
-        scenarios: Any = None,
-        shortage_price: Any = None,
-        surplus_price: Any = None,
+        regret_limit: Number = 1e-9,
+        markup_limit: Number = 1000.0,
+        markup_buses: Sequence[BusId] | None = None,
+        buses: Table | None = None,
+        lines: Table | None = None,
+        generators: Table | None = None,
+        load_scale: Number = 1.0,
+        line_limit_scale: Number = 1.0,
+        scenarios: Table | None = None,
+        shortage_price: Number | None = None,
+        surplus_price: Number | None = None,
         binding_limit: int | None = None,
     ) -> None:
         tables, relief = (grid, buses, lines, generators), (shortage_price, surplus_price)

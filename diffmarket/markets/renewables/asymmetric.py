@@ -41,7 +41,8 @@ def _with_last_largest(model: Model, day: DayAhead, commitment: Array) -> Expect
     assert rule is not None
     least, zero, most = model.sides(commitment)
     points, weights = rule.cube(count - 1)
-    points, weights = rule.shaped(points, batch), rule.shaped_weights(weights, batch)
+    points = rule.shaped(points, batch, model.scrambling)
+    weights = rule.shaped_weights(weights, batch, model.scrambling)
     short = least[:-1, None] + (zero - least)[:-1, None] * points
     chance = weights * ((zero - least)[:-1] / model.width).prod(axis=0)
 

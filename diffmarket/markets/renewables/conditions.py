@@ -1,85 +1,78 @@
-"""First-order conditions of the day-ahead game with renewables.
+"""The equilibrium conditions of the renewables market, as on its page of the manual.
 
-With the others' bids fixed, a player's choice amounts to choosing the clearing price. Each
-condition is the slope of a payoff along that path, with real time solved anew.
+Numbers in brackets are equations of Capponi, Iyengar, Yang and Bienstock, "Virtual Trading in
+Multi-Settlement Electricity Markets". With the others' bids fixed, a player's choice amounts to
+choosing the day-ahead price, so each payoff is written in that price. `marginal`,
+`conventional_only` and `curve` solve these conditions in quicker forms, which the tests hold to
+this one.
 """
-
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from diffmarket.markets.renewables import symmetric
+from diffmarket.markets.renewables import real_time
+from diffmarket.markets.renewables.bidding import Bids
 from diffmarket.markets.renewables.model import DayAhead, Model
-from diffmarket.solvers.elementwise import ratio, stack
-
-#: The level of `Model.at_level`, each supplier's commitment, and the load's purchase.
-Unknowns = Float[Array, "3 ..."]
 
 
-class Corners(NamedTuple):
-    """Which choices rest at zero. In an `idle` market nothing at all is traded day-ahead."""
+def residuals(model: Model, bids: Bids, price: Array) -> dict[str, Array]:
+    """All day-ahead conditions, by name and in MW, at symmetric bids and the price that they clear.
 
-    commitment: Array
-    load: Array
-    idle: Array
-
-
-def day_ahead(model: Model, unknowns: Unknowns) -> DayAhead:
-    level, commitment, load = unknowns
-    price, conventional = model.at_level(level)
-    cleared = conventional + model.suppliers * commitment
-    return DayAhead(price, conventional, cleared, load, commitment)
-
-
-def marginal_losses(model: Model, unknowns: Unknowns) -> Float[Array, "3 ..."]:
-    """What a trader, a supplier and the load lose on one more MW, as shares of p + m.
-
-    Without traders the first is virtual demand instead, as a share of the market's size.
+    A supplier that sells nothing, or a load that buys nothing, need only not gain by starting to.
     """
-    day = day_ahead(model, unknowns)
-    price, _, cleared, load, commitment = day
-    count, traders, virtual_slope = model.suppliers, model.traders, model.virtual_slope
-
-    conventional_slope = jnp.where(unknowns[0] >= 0, model.slope, 0.0)
-    bid_slope = model.bid_exponent * commitment / price
-    supply_slope = conventional_slope + count * bid_slope
-    load_slope = supply_slope + virtual_slope
-
-    def along(cleared_slope: Array) -> tuple[Array, Array, Array, Array]:
-        path = DayAhead(
-            jnp.ones_like(price), conventional_slope, cleared_slope, load_slope, bid_slope
-        )
-        at, change = jax.jvp(lambda day: symmetric.expected(model, day), (day,), (path,))
-        return at.price, change.price, change.purchase, change.earnings
-
-    # A buyer moves the cleared quantity along supply, and a supplier moves it along demand.
-    paths = stack(supply_slope, -virtual_slope)
-    real_time, price_change, purchase_change, earnings_change = jax.vmap(
-        along, out_axes=(None, 0, 0, 0)
-    )(paths)
-
-    load_loss = price + ratio(load + purchase_change[0], load_slope, -real_time)
-
-    # `earnings_change` has this supplier's commitment follow its old bid, as its rivals' do.
-    own_slope = symmetric.earnings_slope(model, day)
-    lost_sales = load_slope - bid_slope
-    price_effect = commitment + earnings_change[1] - own_slope * bid_slope
-    supplier_loss = ratio(price_effect, lost_sales) - price - own_slope
-
-    scale = price + real_time
-    trader_loss = (price - real_time) / scale
-    if traders == 0:
-        trader_loss = (cleared - load) / model.demand.size
-    elif traders is not None:
-        price_effect = (cleared - load) / traders * (1 - price_change[0])
-        trader_loss += ratio(price_effect, load_slope - model.trader_slope) / scale
-    return stack(trader_loss, supplier_loss / scale, load_loss / scale)
+    found = {"clearing": excess_supply(model, bids, price)}
+    payoffs = {"load": load_payment}
+    if model.traders:
+        payoffs["trader"] = trader_profit
+    if model.suppliers:
+        payoffs["supplier"] = supplier_profit
+    found |= {name: jax.jacfwd(payoff, 2)(model, bids, price) for name, payoff in payoffs.items()}
+    if model.traders is None:  # Propositions 5 and 7: competitive traders leave no spread
+        expected = real_time.expected(model, supplied(model, bids, price))
+        found["trader"] = model.slope * (price - expected.price)
+    return found
 
 
-def residuals(unknowns: Unknowns, given: tuple[Model, Corners]) -> Float[Array, "3 ..."]:
-    """The equations that hold at an equilibrium with these corners."""
-    model, corners = given
-    held = stack(corners.idle, corners.commitment, corners.load)
-    return jnp.where(held, unknowns, marginal_losses(model, unknowns))
+def supplied(model: Model, bids: Bids, price: Array) -> DayAhead:
+    """What is sold at a price: C(p) by conventional supply, and c p^α by each supplier."""
+    conventional, commitment = model.supply(price), bids.coefficient * price**model.bid_exponent
+    return DayAhead(price, conventional, conventional + commitment.sum(), bids.load, commitment)
+
+
+def excess_supply(model: Model, bids: Bids, price: Array) -> Array:
+    """C(p) + Σ s − q − Σ (a − β p): (2)."""
+    virtual_demand = bids.intercept.sum() - model.virtual_slope * price
+    return supplied(model, bids, price).cleared - bids.load - virtual_demand
+
+
+def load_payment(model: Model, bids: Bids, price: Array) -> Array:
+    """p q + E[(D − q)⁺ z], if the load buys the q that clears the market at p: (8) and (19)."""
+    load = bids.load + excess_supply(model, bids, price)
+    day = supplied(model, bids, price)._replace(load=load)
+    return price * load + real_time.expected(model, day).purchase
+
+
+def trader_profit(model: Model, bids: Bids, price: Array) -> Array:
+    """(m − p) b, if one trader buys the b that clears the market at p: (9)."""
+    purchase = bids.intercept[0] - model.trader_slope * price + excess_supply(model, bids, price)
+    return (real_time.expected(model, supplied(model, bids, price)).price - price) * purchase
+
+
+def supplier_profit(model: Model, bids: Bids, price: Array) -> Array:
+    """p s + E[(S − u) z], if one supplier sells the s that clears the market at p: (7) and (17)."""
+    day, excess = supplied(model, bids, price), excess_supply(model, bids, price)
+    commitment = day.commitment.at[0].add(-excess)
+    day = day._replace(cleared=day.cleared - excess, commitment=commitment)
+    return price * commitment[0] + real_time.expected(model, day).earnings[0]
+
+
+def supply_function(
+    model: Model, threshold: Array, rivals: int, price: Array, supply: Array, supply_slope: Array
+) -> Array:
+    """n z S'(z) − S(z) + K z, in MW: real time, for a supplier with n active rivals. (14).
+
+    K is the conventional slope above the `threshold` price max(p, p0), and 0 below it.
+    """
+    conventional_slope = jnp.where(price > threshold, model.slope, 0.0)
+    return rivals * price * supply_slope - supply + conventional_slope * price

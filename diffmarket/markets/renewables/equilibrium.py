@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffmarket.markets.renewables.conditions import (
+from diffmarket.markets.renewables.marginal import (
     Corners,
     Unknowns,
     marginal_losses,

@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from diffmarket.engine import inputs, parameters
 from diffmarket.engine.group import Group
+from diffmarket.engine.kinds import Keys, Number, Numbers
 from diffmarket.engine.market import Market
 from diffmarket.engine.records import (
     Axis,
@@ -39,27 +40,54 @@ from diffmarket.markets.renewables.demand import Demand
 from diffmarket.markets.renewables.model import Model
 from diffmarket.solvers.cubature import Cubature
 
-_SAMPLES = 512
+# By default there are about this many Sobol points in all strata, and at most so many in one.
+_POINTS, _MOST_SAMPLES = 2560, 512
+# Suppliers times sampled points, from which a verified solve takes several seconds.
+_LONG = 20_000
 
 
 class Renewables(Market):
     """A strategic load, renewable suppliers with random capacities, and virtual traders.
 
+    After Capponi, Iyengar, Yang and Bienstock, "Virtual Trading in Multi-Settlement Electricity
+    Markets". The equations are in `conditions`, beside this module.
+
     Args:
-        conventional_slope, conventional_min_price, conventional_exponent: k, p0 and η in the
-            conventional supply k (p - p0)^η.
-        demand: `{"distribution": "normal" or "uniform", "mean": ..., "std": ...}`.
-        virtual_bidders: how many traders there are, or "competitive".
-        virtual_slope: β in a trader's bid to buy a - β p.
-        renewable_suppliers: 0, or at least 2.
-        capacity: each supplier's, `{"distribution": "uniform", "low": ..., "high": ...}`, or with
-            `day_ahead` also `{"distribution": "fixed", "values": [...]}`.
-        bid_exponent: α in a supplier's day-ahead bid c p^α.
-        day_ahead: `{"price": ..., "commitment": [...], "load": ...}`, to solve real time only.
-        net_demand: where to report the real-time curve; needs fixed capacities.
+        conventional_slope: k in the conventional supply k (p - p0)^η, in MW per $/MWh if η is 1.
+        demand: In MW: `{"distribution": "normal" or "uniform", "mean": ..., "std": ...}`.
+        conventional_min_price: p0, in $/MWh; 0 by default.
+        conventional_exponent: η; 1 by default, and with renewable suppliers.
+        virtual_bidders: How many traders there are (0 by default), or "competitive".
+        virtual_slope: β in a trader's bid to buy a - β p, in MW per $/MWh; 0 by default.
+        renewable_suppliers: 0 (the default, unless `capacity` lists values), or from 2 to 40. Time
+            grows in proportion: a verified solve of 40 takes about 15 s.
+        capacity: Each supplier's, in MW: `{"distribution": "uniform", "low": ..., "high": ...}`, or
+            with `day_ahead` also `{"distribution": "fixed", "values": [...]}`.
+        bid_exponent: α in a supplier's day-ahead bid c p^α; 1 by default.
+        day_ahead: `{"price": ..., "commitment": [...], "load": ...}` in $/MWh and MW, to solve real
+            time only.
+        net_demand: The MW at which to report the real-time curve; needs fixed capacities.
         capacity_nodes: Gauss nodes a panel, for up to three uniform capacities. By default there
             are 12, or more if demand is narrow beside the range of capacities.
-        capacity_samples: Sobol points a stratum, for more; if given, they serve for any number.
+        capacity_samples: Sobol points a stratum, for more suppliers; if given, they serve for any
+            number. The default falls from 512 for four suppliers to 64 for over twenty.
+
+    Returns:
+        A market. `solve` gives the prices, their `spread`, the day-ahead quantities and the
+        expected payoffs. `result.bids` has `load_day_ahead`, `virtual_intercept` and
+        `bid_coefficient`.
+
+    Example:
+        >>> import diffmarket as dm
+        >>> market = dm.Renewables(
+        ...     conventional_slope=2,
+        ...     conventional_min_price=10,
+        ...     demand={"distribution": "normal", "mean": 100, "std": 30},
+        ...     virtual_bidders=3,
+        ...     virtual_slope=1,
+        ... )
+        >>> print(f"{dm.solve(market).spread:.2f}")
+        -4.42
     """
 
     study_name = "renewables"
@@ -89,17 +117,17 @@ class Renewables(Market):
     def __init__(
         self,
         *,
-        conventional_slope: Any,
-        demand: Any,
-        conventional_min_price: Any = 0.0,
-        conventional_exponent: Any = 1.0,
+        conventional_slope: Number,
+        demand: Keys,
+        conventional_min_price: Number = 0.0,
+        conventional_exponent: Number = 1.0,
         virtual_bidders: int | str = 0,
-        virtual_slope: Any = 0.0,
+        virtual_slope: Number = 0.0,
         renewable_suppliers: int | None = None,
-        capacity: Any = None,
-        bid_exponent: Any = 1.0,
-        day_ahead: Any = None,
-        net_demand: Any = None,
+        capacity: Keys | None = None,
+        bid_exponent: Number = 1.0,
+        day_ahead: Keys | None = None,
+        net_demand: Numbers | None = None,
         capacity_nodes: int | None = None,
         capacity_samples: int | None = None,
     ) -> None:
@@ -179,6 +207,21 @@ class Renewables(Market):
             f"A search: each kind of player tried {deviations.effort(self._model).points} "
             "day-ahead prices, from zero to beyond that of the largest demand, and the highest "
             "peaks of its payoff were refined."
+        )
+
+    def forewarning(self) -> str:
+        count, rule = self.renewable_suppliers, self._cubature
+        if (
+            self.day_ahead is not None
+            or not rule
+            or not rule.sampled
+            or count**2 * rule.size < _LONG
+        ):
+            return ""
+        return (
+            f"{count} suppliers with {rule.size} capacity_samples are slow to solve: expect half a "
+            f"minute of compiling, and about {count**2 * rule.size / 7000:.0f} s for each verified "
+            "answer. That is in proportion to capacity_samples, and verify=False saves most of it."
         )
 
     def rules(self) -> Iterator[Rule]:
@@ -312,7 +355,8 @@ class Renewables(Market):
         if not count or self._is_fixed:
             return None
         if self.capacity_samples or count > reading.MOST_BY_QUADRATURE:
-            return Cubature(self.capacity_samples or _SAMPLES, sampled=True)
+            usual = 1 << (_POINTS // count).bit_length() - 1
+            return Cubature(self.capacity_samples or min(usual, _MOST_SAMPLES), sampled=True)
         return Cubature(self.capacity_nodes)
 
     @property

@@ -32,6 +32,8 @@ class Model(eqx.Module):
     suppliers: int = eqx.field(static=True)
     traders: int | None = eqx.field(static=True)
     cubature: Cubature | None = eqx.field(static=True)
+    #: If given, sampled expectations use only the Sobol points with this number.
+    scrambling: Array | None = None
 
     @property
     def virtual_slope(self) -> Array:

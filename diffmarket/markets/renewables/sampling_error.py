@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from diffmarket.markets.renewables import conditions, equilibrium, real_time
+from diffmarket.markets.renewables import equilibrium, marginal, real_time
 from diffmarket.markets.renewables.accounts import ESTIMATED, accounts
 from diffmarket.markets.renewables.equilibrium import Root
 from diffmarket.markets.renewables.model import DayAhead, Model
@@ -16,16 +16,14 @@ from diffmarket.solvers.cubature import SCRAMBLINGS
 
 def standard_errors(model: Model, at: Root | DayAhead) -> dict[str, Array]:
     """At an equilibrium each scrambling has bids of its own, so their error is counted too."""
-    assert model.cubature is not None
     model, at = jax.lax.stop_gradient((model, at))
-    model = jax.tree.map(lambda x: x[..., None], model)
-    model = dataclasses.replace(model, cubature=model.cubature._replace(apart=True))
-    at = jax.tree.map(lambda x: jnp.repeat(x[..., None], SCRAMBLINGS, axis=-1), at)
-    if isinstance(at, Root):
-        at = conditions.day_ahead(model, equilibrium.corrected(model, at))
-    outputs = accounts(model, at, real_time.expected(model, at))
-    return {
-        f"{name}_error": (outputs[name] - outputs[name][..., :1]).std(axis=-1, ddof=1)
-        / math.sqrt(SCRAMBLINGS)
-        for name in ESTIMATED
-    }
+
+    def estimates(scrambling: Array) -> dict[str, Array]:
+        own, day = dataclasses.replace(model, scrambling=scrambling), at
+        if isinstance(day, Root):
+            day = marginal.day_ahead(own, equilibrium.corrected(own, day))
+        outputs = accounts(own, day, real_time.expected(own, day))
+        return {f"{name}_error": outputs[name] for name in ESTIMATED}
+
+    found = jax.lax.map(estimates, jnp.arange(SCRAMBLINGS))
+    return {k: (x - x[0]).std(axis=0, ddof=1) / math.sqrt(SCRAMBLINGS) for k, x in found.items()}

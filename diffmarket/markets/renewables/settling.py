@@ -11,9 +11,9 @@ from diffmarket.engine.group import Group
 from diffmarket.engine.records import Settlement
 from diffmarket.markets.renewables import (
     bidding,
-    conditions,
     conventional_only,
     equilibrium,
+    marginal,
     real_time,
     replies,
 )
@@ -69,14 +69,14 @@ def quadrature_lanes(suppliers: int) -> int:
 
 
 def _both_stages(model: Model, point: equilibrium.Root) -> tuple[DayAhead, Expected]:
-    day = conditions.day_ahead(model, equilibrium.follow(model, point))
+    day = marginal.day_ahead(model, equilibrium.follow(model, point))
     return day, real_time.expected(model, day)
 
 
 def bids_at(model: Model, point: Any) -> tuple[Bids, Array]:
     """The bids at a solved point, and the level of `Model.at_level` at which they clear."""
     if model.suppliers:
-        day = conditions.day_ahead(model, point.unknowns)
+        day = marginal.day_ahead(model, point.unknowns)
         return bidding.bids_behind(model, day), point.unknowns[0]
     settlement = at_equilibrium(model, point)
     idle_level = model.demand.size * (settlement.outputs["price_day_ahead"] / model.min_price - 1)

@@ -174,13 +174,16 @@ def _draw(
         # Only the deviation search has a third axis, and it needs fewer digits.
         rule = rule._replace(size=(rule.size + 1) // 2)
     strata = _strata(rule, count, 2 if rule.sampled else 3, spare, repeat, every)
-    members, band, place, extra, _, again = (rule.shaped(x, batch) for x in strata)
+    # The strata are laid out alike in every scrambling.
+    first = None if model.scrambling is None else 0
+    members, band, again = (rule.shaped(x, batch, first) for x in (*strata[:2], strata.repeat))
+    place, extra = (rule.shaped(x, batch, model.scrambling) for x in (strata.place, strata.spare))
     least, zero, most = model.sides(day.commitment)
     if below is not None:
         most = within(below[0] + (below[1] - below[0]) * extra, zero, most)
     # The curve changes form where the second room is k times the threshold: a kink to Gauss nodes.
     bend = [] if rule.sampled else [within(model.slope * day.threshold(model), zero, most)]
-    surplus, weight = jnp.zeros(()), jnp.asarray(rule.shaped_weights(strata.weight, batch))
+    surplus, weight = jnp.zeros(()), rule.shaped_weights(strata.weight, batch, model.scrambling)
     for index, (low, high) in enumerate(itertools.pairwise([least, zero, *bend, most])):
         surplus = jnp.where(band == index, low + (high - low) * place, surplus)
         weight = weight * whole_power((high - low) / model.width, members[index], count)

@@ -62,7 +62,7 @@ def buyers(position: Position, traders: int) -> tuple[Array, Array]:
 
 
 def scale(position: Position) -> Array:
-    """What gains are measured against: the total payment, or the production cost if that is more."""
+    """What gains are measured against: the total payment, or else the greater production cost."""
     cleared = accounts.outputs(position.market, position.trades)
     return jnp.maximum(abs(cleared["payment"]).sum(0), cleared["production_cost"])
 

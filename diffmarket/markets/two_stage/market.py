@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ from jaxtyping import Array, PyTree
 
 from diffmarket.engine import inputs
 from diffmarket.engine.group import Group
+from diffmarket.engine.kinds import Each, Number
 from diffmarket.engine.records import (
     Axis,
     Batching,
@@ -47,31 +49,66 @@ _CONCEPTS = {
 class TwoStage(Parameters):
     """Firms bid supply functions in two auctions, and loads choose how much to buy in the first.
 
-    `cost` (the slope of each firm's marginal cost) and `demand` are lists, or tables by name.
-    `bidding` is `slope`, `uniform` or `intercept`; `strategic` is `none`, `loads`, `generators` or
-    `all`; `concept` is `subgame-perfect` or `mirror`; `mitigation` is `none`, `real-time` or
-    `day-ahead`. `result.bids` has the firms' `day_ahead` and `real_time` bids, each `load`'s
-    day-ahead purchase, and each `virtual` bidder's sale.
+    After You et al., "Mixed Supply Function and Quantity Bidding in Two-Stage Settlement Markets",
+    and Bansal et al., "Intercept Function and Quantity Bidding in Two-stage Electricity Market with
+    Market Power Mitigation". The equations are in `conditions`, beside this module.
+
+    Args:
+        cost: The slope of each firm's marginal cost, in $/MWh per MW: a list, or a map by name.
+        demand: Each load's, in MW, likewise.
+        bidding: "slope" (the default), "uniform" or "intercept".
+        strategic: Who knows how prices follow from a bid: "none", "loads", "generators" or "all"
+            (the default).
+        concept: What a firm expects of real time when it deviates: "subgame-perfect" (the default),
+            or with slope bids the papers' "mirror".
+        mitigation: The stage whose bids the operator replaces by its cost estimates: "none" (the
+            default), "real-time" or "day-ahead".
+        virtual_bidders: How many there are; 0 by default.
+        spot_charge: In $/MWh per MW traded in real time; 0 by default. With slope bids and everyone
+            strategic there is no subgame-perfect equilibrium without one.
+        slope_day_ahead, slope_real_time: The operator's slopes, in MW per $/MWh. Intercept bids
+            need both.
+        cost_error: The operator's estimate less `cost`, in $/MWh per MW: one number, or one a firm;
+            0 by default.
+
+    Returns:
+        A market. `solve` gives its two prices, their `spread`, and each player's quantities and
+        money. `result.bids` has the firms' `day_ahead` and `real_time` bids, each `load`'s purchase
+        and each `virtual` bidder's sale.
+
+    Example:
+        >>> import diffmarket as dm
+        >>> market = dm.TwoStage([0.1] * 4, [0.2, 25.6, 106.6, 199.6], spot_charge=0.05)
+        >>> result = dm.solve(market)
+        >>> print(result.status, f"{result.price_day_ahead:.2f} {result.price_real_time:.2f}")
+        solved 13.87 14.80
     """
 
     study_name = "two-stage"
     reasons = existence.MESSAGES
     tolerance = 1e-10
+    elsewhere = MappingProxyType(
+        dict.fromkeys(
+            ("capacity", "max", "cost_linear", "contract", "contracts"),
+            "Its firms have no capacity limits, linear costs or contracts. For those use Oligopoly "
+            '(market = "oligopoly"), with max and cost_linear in generators, and contracts.',
+        )
+    )
 
     def __init__(
         self,
-        cost: Any,
-        demand: Any,
+        cost: Each,
+        demand: Each,
         *,
         bidding: str = "slope",
         strategic: str = "all",
         concept: str = "subgame-perfect",
         mitigation: str = "none",
         virtual_bidders: int = 0,
-        spot_charge: Any = 0.0,
-        slope_day_ahead: Any = None,
-        slope_real_time: Any = None,
-        cost_error: Any = 0.0,
+        spot_charge: Number = 0.0,
+        slope_day_ahead: Number | None = None,
+        slope_real_time: Number | None = None,
+        cost_error: Number | Each = 0.0,
     ) -> None:
         self.cost, self._firm_names = inputs.participants("cost", cost)
         self.demand, self._load_names = inputs.participants("demand", demand)

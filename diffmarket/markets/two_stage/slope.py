@@ -52,7 +52,7 @@ def _conditions(
 ) -> tuple[Array, Shared]:
     """Each firm's day-ahead condition, and the sums that vanish in equilibrium.
 
-    Every sum over firms in `conditions` is an unknown here, so a firm's row has no other firm in it.
+    Every sum over firms in `conditions` is an unknown here, so no firm's row holds another firm.
     """
     shortfall, price_real_time, price_day_ahead, *sums_in_impact = shared
     cost, firms, bought = market.cost, len(output_day_ahead), 1 - shortfall

@@ -38,13 +38,44 @@ from diffmarket.solvers.xla.compiling import QUICK_TO_COMPILE, tuned
 class VirtualBidding(Study):
     """Financial traders bid day-ahead on a DC network, and close out at real-time prices.
 
-    The grid is given as for `Nodal`. Output above a generator's day-ahead schedule has a marginal
-    cost `real_time_slope_factor` times as steep. `scenarios` gives the real-time loads, and in a
-    table any other number of the grid, such as a wind farm's `max` or a line's `status`. With
-    `shortage_price` and `surplus_price`, every auction may shed load and spill supply. Traders
-    choose positions within `bid_limit` at `bid_buses` and on `bid_paths`, unless `fixed_bid` sets
-    them. `search_width` multiplies the number of starting points of their global search, and
-    `binding_limit` is the most lines that may bind at once.
+    After Kim, "Welfare Impacts of Optimal Virtual Bidding in a Multi-Settlement Electricity Market
+    with Transmission Line Congestion". The equations are in `conditions`, beside this module.
+
+    Args:
+        grid, buses, lines, generators, shortage_price, surplus_price: As for `Nodal`.
+        scenarios: The real-time loads, in MW: `{"load": ..., "weight": ...}`, uniform deviations
+            `{"half_width": ..., "points": ...}`, or a table, which may also change any other number
+            of the grid, such as a wind farm's `max` or a line's `status`.
+        line_limit_scale: Multiplies every line's limit; 1 by default.
+        real_time_slope_factor: How many times as steep marginal cost is above a generator's
+            day-ahead schedule: one number, or one a generator; 1 by default.
+        day_ahead_load: "grid" (the default) or "scenario-mean".
+        bid_buses: Where traders may bid. By default all buses, or none if there are `bid_paths`.
+        bid_paths: Pairs of source and sink, for up-to-congestion bids; none by default.
+        bid_limit: The most MW in each bus or path, for all traders together.
+        fixed_bid: In place of that, MW of virtual supply by bus, to evaluate and not optimise.
+        virtual_bidders: How many traders there are (1 by default), or "competitive".
+        risk: `{"weight": ..., "level": ...}` of a lone trader's CVaR. By default it is neutral.
+        reservation_price: The value of load, in $/MWh; 1000 by default.
+        search_width: Multiplies the starting points of the traders' global search; 1 by default.
+        binding_limit: The most lines that may bind at once; by default 8, and 1 for every 12 lines.
+
+    Returns:
+        A market. `solve` gives the `bid`, prices and `spread` by bus, the `trader_profit`, and what
+        the bids change for consumers and producers. `result.bids` is the position by instrument.
+
+    Example:
+        >>> import diffmarket as dm
+        >>> market = dm.VirtualBidding(
+        ...     buses={"id": [1, 2], "load": [200, 200]},
+        ...     lines={"from": [1], "to": [2], "reactance": [0.1], "limit": [88]},
+        ...     generators={"bus": [1, 2], "cost_quadratic": [0.5, 1.25]},
+        ...     real_time_slope_factor=2,
+        ...     scenarios={"half_width": [10, 10], "points": 5},
+        ...     bid_limit=15,
+        ... )
+        >>> print(f"{dm.solve(market).trader_profit:.2f}")
+        14.26
     """
 
     study_name = "virtual-bidding"

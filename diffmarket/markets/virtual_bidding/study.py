@@ -1,6 +1,6 @@
 """The keys of a virtual-bidding study: reading them, their domain, and the auctions they set."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from diffmarket.engine import domain, inputs
 from diffmarket.engine.group import Group
+from diffmarket.engine.kinds import BusId, Each, GridSource, Number, Table
 from diffmarket.engine.parameters import Slot
 from diffmarket.engine.records import Axis, Quantity, Rule
 from diffmarket.errors import InputError
@@ -67,26 +68,26 @@ class Study(NetworkMarket):
 
     def __init__(
         self,
-        grid: Any = None,
+        grid: GridSource | None = None,
         *,
-        scenarios: Any,
-        buses: Any = None,
-        lines: Any = None,
-        generators: Any = None,
-        line_limit_scale: Any = 1.0,
-        real_time_slope_factor: Any = 1.0,
+        scenarios: Table,
+        buses: Table | None = None,
+        lines: Table | None = None,
+        generators: Table | None = None,
+        line_limit_scale: Number = 1.0,
+        real_time_slope_factor: Number | Each = 1.0,
         day_ahead_load: str = "grid",
-        bid_buses: Any = None,
-        bid_paths: Any = None,
-        bid_limit: Any = None,
-        fixed_bid: Any = None,
+        bid_buses: Sequence[BusId] | None = None,
+        bid_paths: Sequence[Sequence[BusId]] | None = None,
+        bid_limit: Number | None = None,
+        fixed_bid: Each | None = None,
         virtual_bidders: int | str = 1,
-        risk: Any = None,
-        reservation_price: Any = 1000.0,
+        risk: Mapping[str, Number] | None = None,
+        reservation_price: Number = 1000.0,
         search_width: int = 1,
         binding_limit: int | None = None,
-        shortage_price: Any = None,
-        surplus_price: Any = None,
+        shortage_price: Number | None = None,
+        surplus_price: Number | None = None,
     ) -> None:
         self._read((grid, buses, lines, generators), (shortage_price, surplus_price), binding_limit)
         layout = self._layout

@@ -1,4 +1,4 @@
-"""Whether a candidate is the only peak of a function, by walking away from it.
+"""Whether a candidate is the only peak of a continuous function, by walking away from it.
 
 Where the function falls at every trial, a scan of those trials has no other peak to refine, and a
 parabola says how much higher the candidate's own can be. Many walks go side by side.
@@ -68,7 +68,7 @@ def gain_on_parabola(away: Any, drop: Array, size: Array) -> Array:
     """The gain between a candidate and some trials on one side, which run along the first axis.
 
     It is NaN unless the candidate and any two trials in a row foretell the next, to within half of
-    the drop so far. A kink or a jump that could lift the function above the candidate fails that.
+    the drop so far. A kink that could lift the function above the candidate fails that.
     """
     slope = drop / away
     curvature = (slope[1:] - slope[:-1]) / (away[1:] - away[:-1])

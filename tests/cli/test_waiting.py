@@ -35,7 +35,7 @@ def folder(tmp_path, monkeypatch):
 
 
 def test_a_kept_trace_serves_new_numbers_and_nothing_else(folder, monkeypatch):
-    assert in_a_new_run(Group(value=jnp.array(2.0), unit="MW"), 2).value == 4
+    assert in_a_new_run(Group(value=jnp.array(2.0, float), unit="MW"), 2).value == 4
     assert in_a_new_run(Group(value=np.array(3.0), unit="MW"), 2).value == 9
     assert TRACED == [2]
     assert in_a_new_run(Group(value=np.array(3.0), unit="MW"), 3).value == 27

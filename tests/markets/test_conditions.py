@@ -99,7 +99,7 @@ def test_renewables_real_time():
     net_demand = np.linspace(3, 125, 40)
     (price, supply), (by_price, by_supply) = jax.jvp(along, (net_demand,), (np.ones(40),))
     rivals = (np.array(capacities)[:, None] > supply).sum(axis=0) - 1
-    assert set(rivals) == {1, 2, 3}
+    assert set(rivals.tolist()) == {1, 2, 3}
     assert price.min() < threshold < price.max()
     found = renewables.supply_function(
         model, threshold, rivals, price, supply, by_supply / by_price

@@ -41,7 +41,8 @@ def test_two_stage_across_the_entry_of_a_dear_firm():
     passed, searched = verdicts(market, columns)
     assert (searched == Code.DEVIATION).sum() > 10
     assert (searched[passed] == Code.SOLVED).all()
-    assert passed[-19:].all()
+    assert passed[:20].all()
+    assert passed[-10:].all()
 
     def nudge(point):
         return point._replace(own=point.own * (1 + 1e-3 * np.array([1, -1, 0, 0, 0])))

@@ -23,22 +23,15 @@ def test_the_gain_of_a_parabola_is_its_vertex():
     np.testing.assert_allclose(gain, np.maximum(slope, 0) ** 2 / 4, rtol=1e-6, atol=1e-15)
 
 
-def test_no_kink_or_jump_that_leads_higher_passes():
+def test_no_kink_that_leads_higher_passes():
     random, count = np.random.default_rng(0), 4000
     place = 10 ** random.uniform(-4, -1.5, count)
-    jump = place**2 * 10 ** random.uniform(-3, 1, count) * (np.arange(count) % 2)
-    bend = place * 10 ** random.uniform(-3, 1.5, count) * (1 - np.arange(count) % 2)
-
-    def function(t):
-        return (t > place) * (jump + bend * (t - place)) - t * t
-
-    highest = np.maximum(jump - place**2, (bend > 2 * place) * (bend**2 / 4 - bend * place))
-    passed = walk(function, count) <= 1e-10
-    # Beyond the parabola's reach, a jump is seen as by any grid: if a trial is higher than the last.
-    seen = (jump == 0) | (place < AWAY[3])
+    bend = place * 10 ** random.uniform(-3, 1.5, count)
+    highest = (bend > 2 * place) * (bend**2 / 4 - bend * place)
+    passed = walk(lambda t: bend * jnp.maximum(t - place, 0) - t * t, count) <= 1e-10
     assert (highest > 0).sum() > 500
     assert passed.sum() > 1000
-    assert not (passed & seen & (highest > 1e-10)).any()
+    assert not (passed & (highest > 1e-10)).any()
 
 
 def test_a_second_peak_a_hole_a_rough_value_and_an_unfinished_walk_show_nothing():

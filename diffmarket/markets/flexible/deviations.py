@@ -17,7 +17,7 @@ from diffmarket.solvers.xla.fusion import materialise
 KNOTS = (1e-6, 1e-3, 0.02, 0.15, 0.35, 0.55, 0.77, 1.0)
 #: From each knot's commitment to the next, this many equal steps.
 STEPS = 10
-POINTS = (len(KNOTS) - 1) * STEPS + 1
+_POINTS = (len(KNOTS) - 1) * STEPS + 1
 #: A sample's kinks can put a second peak close to the first, so these distances from the present
 #: commitment are tried too, as fractions of the firm's whole range.
 NEARBY = np.outer([-1, 1], np.geomspace(2e-5, 0.04, 22)).ravel()
@@ -120,7 +120,7 @@ def best_slopes(operator: Operator, cost: ByClass, slopes: ByClass, guess: Array
 def _grid(ends: Array, present: Array | None) -> Array:
     fractions = np.arange(STEPS)[:, None] / STEPS
     cells = ends[:-1, None] + jnp.diff(ends, axis=0)[:, None] * fractions
-    grid = jnp.vstack([cells.reshape(POINTS - 1, -1), ends[-1]])
+    grid = jnp.vstack([cells.reshape(_POINTS - 1, -1), ends[-1]])
     if present is None:
         return grid
     near = present + (ends[-1] - ends[0]) * NEARBY[:, None]

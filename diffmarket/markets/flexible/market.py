@@ -201,9 +201,9 @@ class Flexible(Market):
                 "flexible, where each firm's profit has a single peak."
             )
         return (
-            f"A search: each firm's offer was tried at {deviations.POINTS} points from its cost to "
-            "a million times its cost, with the commitment chosen again, and each peak was "
-            "refined."
+            "A search: each firm's offer was tried from its cost up to where its profit provably "
+            "falls, or a million times its cost, with the commitment chosen again, and any other "
+            "peak was refined."
         )
 
     def rules(self) -> Iterator[Rule]:

@@ -21,7 +21,7 @@ from diffmarket.solvers.xla.compiling import QUICK_TO_COMPILE, tuned
 # Trials on each side of the present choice, as fractions of the way to that end of the range. They
 # grow by less than a factor of two, which cannot step over a second peak as high as the first.
 AWAY = np.concatenate([np.geomspace(2e-6, 0.1, 18)[:-1], np.linspace(0.1, 1, 15)])
-TRIALS, PEAKS = 2 * len(AWAY), 8
+_PEAKS = 8
 _MOST_CURVES = 12
 
 
@@ -103,7 +103,7 @@ def replies(side: Side, scale: Array, enough: float) -> tuple[Array, Array, Arra
             centre = jnp.clip(now, low, high)
             below, above = centre - (centre - low) * AWAY[::-1], centre + (high - centre) * AWAY
             grid = jnp.concatenate([below, above])
-            best, value = maximize_on_grid(choice.payoff, grid, PEAKS, flat=enough * scale[0])
+            best, value = maximize_on_grid(choice.payoff, grid, _PEAKS, flat=enough * scale[0])
         payoff = choice.payoff(now)
         # A player whose gain is rounding keeps its bid, though its payoff may be flat.
         stays = value - payoff <= 1e-15 * scale

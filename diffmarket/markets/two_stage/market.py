@@ -170,8 +170,8 @@ class TwoStage(Parameters):
         if not self._is_slope_game:
             return "A proof: each payoff is quadratic in the player's own choice, and at its peak."
         return (
-            f"A search: each day-ahead bid was tried at {deviations.TRIALS} points over its whole "
-            f"range, with real time played again, and each peak refined, up to {deviations.PEAKS}."
+            f"A search: each day-ahead bid was tried at {2 * len(screen.AWAY)} points or more over "
+            "its whole range, with real time played again, and any other peak was refined."
         )
 
     def find(self) -> Candidate:

@@ -12,6 +12,7 @@ import numpy as np
 
 import diffmarket as dm
 from bench.baselines import flexible as baseline
+from bench.baselines.continuation import along
 
 STUDY = baseline.Study(
     inflexible_cost=(0.28, 0.32, 0.35, 0.4),
@@ -25,20 +26,19 @@ STUDY = baseline.Study(
 )
 WIND, STD = np.linspace(0, 600, 1000), np.linspace(60, 300, 1000)
 THREE = ["commitment", "price_real_time", "system_cost"]
-#: SciPy, and the sweep with the search, take every 100th row of the grid.
-ROWS = slice(None, None, 100)
-ROUNDS = 5
+#: SciPy takes every 250th row of the grid, and the sweep with the search every 10th.
+ROWS, SEARCHED = slice(None, None, 250), "all outputs, with the search"
+ROUNDS = 3
 
 
-def scipy_roots(studies):
-    """Each solve starts from the last root, and each row from the first root of the row before."""
-    roots, first = [], None
+def scipy_roots(studies, verify=False):
+    """Each row starts from the first root of the row before."""
+    roots, start = [], baseline.cold_start(studies[0][0])
     for row in studies:
-        x = first
-        for study in row:
-            x = baseline.solve(study, x)
-            roots.append(x)
-        first = roots[-len(row)]
+        found = along(map(baseline.equations, row), start)
+        if verify and not all(map(baseline.stands, row, found.tolist())):
+            raise SystemExit("the baseline's search found a second peak")
+        roots, start = [*roots, *found], found[0]
     return roots
 
 
@@ -55,9 +55,7 @@ def grid():
         runs = {
             "three outputs": partial(whole, outputs=THREE),
             "all outputs": whole,
-            "all outputs, with the search": partial(
-                dm.sweep, market, {"wind.mean": WIND[ROWS], "demand.std": STD}
-            ),
+            SEARCHED: partial(dm.sweep, market, {"wind.mean": WIND[::10], "demand.std": STD}),
         }
         roots = scipy_roots(studies)
         flat = [study for row in studies for study in row]
@@ -68,13 +66,13 @@ def grid():
             sizes[name], errors[name] = swept.status.size, disagreement(swept, expected)
 
         # In turn, so that a busy machine slows both sides alike.
-        best = dict.fromkeys([*runs, "scipy"], np.inf)
+        scipy = {verify: partial(scipy_roots, studies, verify) for verify in (False, True)}
+        best = dict.fromkeys([*runs, *scipy], np.inf)
         for _ in range(ROUNDS):
-            for name, run in (runs | {"scipy": partial(scipy_roots, studies)}).items():
+            for name, run in (runs | scipy).items():
                 best[name] = min(best[name], harness.seconds(run)[0])
-        theirs = best["scipy"] / len(roots)
         for name in runs:
-            ours = best[name] / sizes[name]
+            ours, theirs = best[name] / sizes[name], best[name == SEARCHED] / len(roots)
             times = f"{ours * 1e6:.3g} µs", f"{theirs * 1e6:.0f} µs", f"{theirs / ours:.3g}×"
             compiling = f"{first[name] - best[name]:.0f} s"
             rows.append([policy, name, *times, compiling, f"{errors[name]:.0e}"])

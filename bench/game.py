@@ -9,11 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 import diffmarket as dm
-from bench.baselines.oligopoly import COST, DEMAND_ELASTICITY, SUPPLY_ELASTICITY, solve_in_turn
+from bench.baselines import oligopoly as baseline
+from bench.baselines.oligopoly import COST, DEMAND_ELASTICITY, SUPPLY_ELASTICITY
 
 SIDE = 256
 AXES = {"upper": np.linspace(35, 50, SIDE), "cost[0]": np.linspace(5, 15, SIDE)}
 PEER_POINTS = 2
+#: SciPy takes these rows of the grid.
+ROWS = slice(None, None, 16)
 
 
 def payoffs(output, given):
@@ -22,14 +25,20 @@ def payoffs(output, given):
     return (price - given["cost"]) * output - 5 / power * (output / 5) ** power
 
 
-def grid_in_turn():
-    """Every point's costs and capacities, in an order that moves one grid step at a time."""
-    order = np.arange(SIDE * SIDE).reshape(SIDE, SIDE)
-    order[1::2] = order[1::2, ::-1]
-    row, column = np.divmod(order.ravel(), SIDE)
-    costs = np.tile(COST, (order.size, 1))
-    costs[:, 0] = AXES["cost[0]"][column]
-    return order.ravel(), costs, np.tile(AXES["upper"][row, None], 5)
+def scipy_rows():
+    """The costs and capacities at each point of SciPy's rows."""
+    costs = np.tile(COST, (SIDE, 1))
+    costs[:, 0] = AXES["cost[0]"]
+    return [(costs, np.full((SIDE, 5), upper)) for upper in AXES["upper"][ROWS]]
+
+
+def with_scipy(verify):
+    found = [np.full((1, 5), 30.0)]
+    for row in scipy_rows():
+        found.append(baseline.along_row(*row, found[-1][0]))
+        if verify and not all(map(baseline.stands, found[-1], *row)):
+            raise SystemExit("the baseline's search found a gain")
+    return np.array(found[1:])
 
 
 def with_nashopt(costs, capacities):
@@ -47,33 +56,29 @@ def with_nashopt(costs, capacities):
 def main():
     harness.print_machine()
     game = dm.Game(payoffs, np.full(5, 30.0), lower=0.0, upper=50.0, parameters={"cost": COST})
-    order, costs, capacities = grid_in_turn()
-    spent, expected = harness.seconds(lambda: solve_in_turn(costs, capacities))
-    baseline, rows = spent / len(order), []
+    rows, theirs = [], {}
 
-    def report(name, points, each, compiling, found, wanted):
+    def report(name, each, verify, compiling, found, wanted):
         gap = abs(found / wanted - 1).max()
         if not gap < 1e-6:
             raise SystemExit(f"{name}: the answers differ from SciPy's by {gap:.1e}")
-        figures = f"{1e6 * each:,.1f}", f"{baseline / each:.3g}×", compiling, f"{gap:.0e}"
-        rows.append([name, f"{points:,}", *figures])
+        times = f"{1e6 * each:,.1f}", f"{1e6 * theirs[verify]:.0f}", f"{theirs[verify] / each:.3g}×"
+        rows.append([name, *times, compiling, f"{gap:.0e}"])
 
-    report("`scipy.optimize.root`", len(order), baseline, "", expected, expected)
-    on_grid = expected[np.argsort(order)].reshape(SIDE, SIDE, 5)
-    for verify, every in (False, 1), (True, 8):
-        axes = {name: values[::every] for name, values in AXES.items()}
-        spent, first, swept = harness.warm(lambda a=axes, v=verify: dm.sweep(game, a, verify=v))
-        found, points = swept.strategy.values, swept.status.size
-        name = f"`sweep`, `verify={verify}`"
-        report(name, points, spent / points, f"{first:.1f}", found, on_grid[::every, ::every])
+    for verify in False, True:
+        spent, _, expected = harness.warm(lambda v=verify: with_scipy(v), 2)
+        theirs[verify] = spent / expected[..., 0].size
+        spent, first, swept = harness.warm(lambda v=verify: dm.sweep(game, AXES, verify=v))
+        name, found = f"`sweep`, `verify={verify}`", swept.strategy.values[ROWS]
+        report(name, spent / SIDE**2, verify, f"{first:.1f}", found, expected)
 
-    few = np.linspace(0, len(order) - 1, PEER_POINTS).astype(int)
+    costs, capacities = (x[:PEER_POINTS] for x in scipy_rows()[0])
     try:
-        spent, _, found = harness.warm(lambda: with_nashopt(costs[few], capacities[few]), 1)
-        report("nashopt", len(few), spent / len(few), "", found, expected[few])
+        spent, _, found = harness.warm(lambda: with_nashopt(costs, capacities), 1)
+        report("nashopt", spent / PEER_POINTS, False, "", found, expected[0, :PEER_POINTS])
     except ImportError as error:
         print(f"nashopt is skipped ({error}): pip install nashopt qpsolvers\n")
-    header = ["solver", "points", "µs a point", "speed-up", "compiling, s", "largest difference"]
+    header = ["solver", "µs a point", "SciPy", "speed-up", "compiling, s", "largest difference"]
     harness.print_table(header, rows)
 
 

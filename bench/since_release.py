@@ -25,7 +25,7 @@ SWEEP = """
 import json, time, numpy as np, diffmarket as dm
 {}
 times = []
-for _ in range(4):
+for _ in range(3):
     start = time.process_time()
     swept = dm.sweep(market, axes)
     times.append(time.process_time() - start)
@@ -35,7 +35,7 @@ print(json.dumps([min(times[1:]), swept[output].values.ravel().tolist()]))
 SWEEPS = {
     "two-stage": """
 market = dm.TwoStage(np.linspace(0.08, 0.15, 8), [0.2, 25.6, 106.6, 199.6], spot_charge=0.05)
-axes = {"spot_charge": np.linspace(0.03, 0.12, 128), "cost[0]": np.linspace(0.06, 0.1, 128)}
+axes = {"spot_charge": np.linspace(0.03, 0.12, 256), "cost[0]": np.linspace(0.06, 0.1, 256)}
 output = "spread"
 """,
     "game": """
@@ -45,12 +45,12 @@ def payoffs(output, given):
     return (price - given["cost"]) * output - 5 / power * (output / 5) ** power
 cost = np.array([10.0, 8, 6, 4, 2])
 market = dm.Game(payoffs, np.full(5, 30.0), lower=0.0, upper=50.0, parameters={"cost": cost})
-axes = {"upper": np.linspace(35, 50, 64), "cost[0]": np.linspace(5, 15, 64)}
+axes = {"upper": np.linspace(35, 50, 128), "cost[0]": np.linspace(5, 15, 128)}
 output = "strategy"
 """,
     "flexible": """
 market = dm.read_study("flexible").market
-axes = {"wind.mean": np.linspace(0, 600, 128), "demand.std": np.linspace(60, 300, 128)}
+axes = {"wind.mean": np.linspace(0, 600, 256), "demand.std": np.linspace(60, 300, 256)}
 output = "commitment"
 """,
 }

@@ -26,32 +26,41 @@ def grid(rows, columns=None):
     return {"spot_charge": charges, "cost[0]": costs}
 
 
-def timed(axes, firms=8, **options):
+def timed(axes, firms=8, repeats=3, **options):
     """Microseconds a point, seconds of compiling, and the spreads."""
     options = {"outputs": ["spread"], "verify": False} | options
-    spent, compiling, swept = harness.warm(lambda: dm.sweep(market(firms), axes, **options))
+    spent, compiling, swept = harness.warm(
+        lambda: dm.sweep(market(firms), axes, **options), repeats
+    )
     if not (swept.status == ("solved" if options["verify"] else "unverified")).all():
         raise SystemExit("a point has no answer")
     return 1e6 * spent / swept.status.size, compiling, swept.spread.values
 
 
-def with_scipy(axes, rows):
-    """The spreads in some rows, each solve started from its neighbour."""
-    cost, spreads = np.linspace(0.08, 0.15, 8).tolist(), np.empty((len(rows), len(axes["cost[0]"])))
-    unknowns, columns = baseline.guess(cost, sum(DEMAND)), list(enumerate(axes["cost[0]"].tolist()))
-    for i, charge in enumerate(axes["spot_charge"][rows].tolist()):
-        for j, cost[0] in columns[:: (-1) ** i]:
-            unknowns, first, second = baseline.solve(unknowns, cost, sum(DEMAND), 4, charge)
-            spreads[i, j] = first - second
-    return spreads
+def with_scipy(axes, rows, verify):
+    """The spreads in some rows. Each row starts from the first root of the one before."""
+    cost, spreads = np.linspace(0.08, 0.15, 8).tolist(), []
+    costs, start = (
+        [[x, *cost[1:]] for x in axes["cost[0]"].tolist()],
+        baseline.guess(cost, sum(DEMAND)),
+    )
+    for charge in axes["spot_charge"][rows].tolist():
+        roots = baseline.along_row(start, costs, sum(DEMAND), 4, charge)
+        start = roots[0]
+        for own, found in zip(costs, roots, strict=True):
+            price = baseline.evaluate(found.tolist(), own, sum(DEMAND), 4, charge)[1]
+            if verify and not baseline.stands(found, price, own, DEMAND, charge):
+                raise SystemExit("the baseline's search found a second peak")
+            spreads.append(price - found[-1])
+    return np.reshape(spreads, (len(rows), -1))
 
 
 def against_scipy():
     table = []
-    for side, verify in (1000, False), (256, False), (64, True):
-        axes, rows = grid(side), np.linspace(0, side - 1, 4096 // side).astype(int)
-        each, compiling, spreads = timed(axes, verify=verify)
-        spent, _, expected = harness.warm(lambda: with_scipy(axes, rows), 1)  # noqa: B023
+    for side, verify in (1000, True), (1000, False), (256, True), (256, False):
+        axes, rows = grid(side), np.linspace(0, side - 1, 2048 // side).astype(int)
+        each, compiling, spreads = timed(axes, verify=verify, repeats=1 if verify else 3)
+        spent, _, expected = harness.warm(lambda: with_scipy(axes, rows, verify), 1)  # noqa: B023
         if not (gap := abs(spreads[rows] - expected).max()) < 1e-6:
             raise SystemExit(f"the spreads differ from SciPy's by {gap:.1e}")
         scipy = 1e6 * spent / expected.size

@@ -1,6 +1,6 @@
 """Seeded random renewables markets, judged by brute-force payoffs and multi-start SciPy.
 
-Run as `python -m bench.audit.renewables [conventional] [real-time] [two] [--times FACTOR]`.
+Run as `python -m bench.audit.renewables [PART ...] [--times FACTOR]`.
 """
 
 import argparse
@@ -19,7 +19,13 @@ PARTS = {
     "conventional": (300, [("normal", 0), ("normal", 3), ("uniform", "competitive")]),
     "real-time": (150, [("normal", 0)]),
     "two": (10, [("normal", 0), ("normal", 3), ("normal", "competitive")]),
+    "three": (10, [("normal", 3)]),
+    "six": (8, [("normal", "competitive")]),
+    "twelve": (4, [("normal", 0)]),
 }
+SUPPLIERS = {"two": 2, "three": 3, "six": 6, "twelve": 12}
+# The oracle's own sampling cannot tell a smaller gain or error, as a share of the payment.
+SAMPLING = 2e-3
 STATUSES = "solved", "deviation", "not-converged"
 TOLERANCE = dm.Renewables.tolerance
 
@@ -51,10 +57,12 @@ def random_study(random, part, law, traders, extreme):
     if part == "conventional":
         return study
     high = load * (spread(0.01, 3) if extreme else random.uniform(0.1, 0.7))
-    if part == "two":
+    if part in SUPPLIERS:
+        high *= 2 / SUPPLIERS[part]
         low = high * random.uniform(0, 0.95 if extreme else 0.5) * random.integers(2)
         return study | {
-            "renewable_suppliers": 2,
+            "renewable_suppliers": SUPPLIERS[part],
+            "capacity_nodes": 16 if part == "three" else None,
             "capacity": {"distribution": "uniform", "low": low, "high": high},
             "bid_exponent": spread(0.2, 5) if extreme else spread(0.5, 2),
         }
@@ -99,7 +107,10 @@ def judge(study, random):
     market = dm.Renewables(**study)
     result = dm.solve(market)
     status = str(result.status)
+    count = study.get("renewable_suppliers", 0) * ("day_ahead" not in study)
     if status == "not-converged":
+        if count > 3:  # SciPy cannot differentiate sampled jumps
+            return [status], 0.0
         exists = "capacity" not in study or search.equilibrium(study, random) is not None
         return [status, *["missed"] * exists], 0.0
     point = result if status == "solved" else dm.solve(market, verify=False)
@@ -108,15 +119,19 @@ def judge(study, random):
         regret = search.conventional_regret(study, price, float(point.cleared_day_ahead), load)
     elif "day_ahead" not in study:
         # A deviation may be a narrow peak, so the scan that must confirm one is denser.
-        points = 200 if status == "deviation" else 20
+        points = (200 if count == 2 else 60) if status == "deviation" else 20
         regret = search.regret(study, price, float(point.commitment[0]), load, points)
     # A factor of 2 either way keeps rounding at the threshold from counting as a disagreement.
     if status == "deviation":
-        return [status, *["missed"] * bool(regret < TOLERANCE / 2)], 0.0
+        visible = count <= 3 or result.regret > SAMPLING
+        return [status, *["missed"] * bool(visible and regret < TOLERANCE / 2)], 0.0
     off, warned = error(study, point), any("capacity_nodes" in x for x in result.notes)
+    if count > 3:
+        own = max(point.payment_error / point.payment, point.price_real_time_error / price)
+        return [status, *["wrong"] * bool(regret > SAMPLING or off > SAMPLING + 5 * own)], off
     if off > 1e-7:  # this much may be the oracle's own error
         off = error(study, point, chords=96)
-    right = regret < 2 * TOLERANCE and off < (1e-3 if warned else 1e-6)
+    right = regret < 2 * TOLERANCE and off < (1e-3 if warned else 1e-4 if count == 3 else 1e-6)
     return [status, *["wrong"] * (not right)], off
 
 

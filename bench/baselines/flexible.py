@@ -6,7 +6,11 @@ Load and wind are jointly normal. Nothing here uses diffmarket or JAX.
 from math import erfc, exp, log, pi, sqrt
 from typing import NamedTuple
 
+import numpy as np
 from scipy.optimize import brentq, root
+from scipy.special import ndtr
+
+from bench.baselines.continuation import is_lone_peak
 
 ROOT_HALF, DENSITY = sqrt(0.5), 1 / sqrt(2 * pi)
 
@@ -137,3 +141,40 @@ def outputs(study, x):
         "welfare": -cost,
         "wind_profit": wind * (level + subsidy) + covariance * steepness,
     }
+
+
+_STEPS = np.array([[-1.0], [1.0]]) * np.r_[0.0, np.cumsum([0.005, 0.04, 0.15, 0.4, *[1.0] * 15])]
+
+
+def stands(study, x):
+    """The search of diffmarket's first pass, in NumPy: whether every profit falls at every trial.
+
+    Arrays run over the firms, the two directions and the trials, which are commitments.
+    """
+    first, second, penalty, load, load_std, wind, _, _, curtails, subsidy, linear = study
+    q, net, net_std = x[0] * load, load - wind, study.net_std
+    tolerated, relief = max(subsidy - linear, 0.0) / penalty, max(linear - subsidy, 0.0)
+    now = [slope(c, exp(x[1])) for c in first] + [slope(c, exp(x[2])) for c in second]
+    count = len(first)
+    b_i, b_f = sum(now[:count]), sum(now[count:])
+    damping, short = 1 + b_i / (exp(x[1]) - b_i), moments(net - q, net_std)[2]
+    rates = [q / b_i / damping] * count + [-b_i * short / b_f**2 / damping] * len(second)
+    c, now, rate = np.array([first + second, now, rates])[..., None, None]
+    q = q + (0.018 * rate / c) * _STEPS
+
+    def tails(mean, std):
+        z = mean / std
+        mass = ndtr(z)
+        return mass, mean * mass + std * DENSITY * np.exp(-0.5 * z * z)
+
+    m0, m1 = tails(net - q, net_std)
+    discount = linear * (1 - m0) + penalty * (m1 + q - net)
+    if curtails:
+        a, b = tails(q - tolerated - net, net_std), tails(q - tolerated - load, load_std)
+        discount -= penalty * (a[1] - b[1]) + relief * (a[0] - b[0])
+    price = m1[:count] / b_f - discount[:count]
+    total = m1[count:] / (q[count:] / b_i + discount[count:])
+    own = now + np.vstack([q[:count] / price - b_i, total - b_f])
+    square = np.vstack([price**2, ((net - q) * m1 + net_std**2 * m0)[count:] / total**2])
+    profit = own * (1 - c * own / 2) * square
+    return is_lone_peak(profit[..., :1] - profit[..., 1:])

@@ -2,17 +2,37 @@
 
 import numpy as np
 from scipy.optimize import least_squares, minimize_scalar
+from scipy.stats import qmc
 
 from bench.baselines import renewables_oracle as oracle
 
-#: The oracle's rule to scan with.
-ROUGH = {"nodes": 6, "chords": 3}
+
+def rough(study):
+    """The oracle's rule to scan with."""
+    count = study["renewable_suppliers"]
+    if count > 3:
+        return _sampled(study, 1024, chords=1)
+    return {"nodes": 6, "chords": 3} if count == 2 else {"nodes": 3, "chords": 2}
 
 
 def fine(study, chords=16):
-    """The rule to measure with: three nodes for each standard deviation of demand, or 32."""
-    width = study["capacity"]["high"] - study["capacity"]["low"]
+    """The rule to measure with. Two suppliers get three nodes a standard deviation, or 32."""
+    count, width = (
+        study["renewable_suppliers"],
+        study["capacity"]["high"] - study["capacity"]["low"],
+    )
+    if count > 3:
+        return _sampled(study, 16_384, chords=2)
+    if count == 3:
+        return {"nodes": 10, "chords": min(chords, 24) // 3}
     return {"nodes": int(np.clip(3 * width / study["demand"]["std"], 32, 384)), "chords": chords}
+
+
+def _sampled(study, points, chords):
+    """Plain Sobol points in the capacities, with no strata."""
+    unit = qmc.Sobol(study["renewable_suppliers"], seed=2026).random(points).T
+    low, high = study["capacity"]["low"], study["capacity"]["high"]
+    return {"capacities": low + (high - low) * unit, "chords": chords}
 
 
 def peaks(value, grid, values):
@@ -59,6 +79,7 @@ def players(study):
 def regret(study, price, commitment, load, points=20):
     """The same with renewables. Any gain that a rough scan finds is measured by the fine rule."""
     demand, least_price = study["demand"], study["conventional_min_price"]
+    count, scan = study["renewable_suppliers"], rough(study)
     unit = (demand["mean"] + demand["std"]) / study["conventional_slope"]
     top = oracle.conventional_price(study, demand["mean"] + 4 * demand["std"])
     # Steep rival bids leave a player only prices very near the present one.
@@ -66,10 +87,10 @@ def regret(study, price, commitment, load, points=20):
     near = price + min(unit, price) * np.r_[-steps[::-1], 0.0, steps]
     grid = np.r_[np.linspace(0, least_price, 7), np.linspace(least_price, top, points), near]
     grid, outcome = np.unique(grid[grid > 0]), (study, price, commitment, load)
-    payment, gain = oracle.payoffs(study, price, [commitment] * 2, load, **ROUGH)[1], 0.0
+    payment, gain = oracle.payoffs(study, price, [commitment] * count, load, **scan)[1], 0.0
     for player in players(study):
 
-        def value(new_price, rule=ROUGH, player=player):
+        def value(new_price, rule=scan, player=player):
             return oracle.deviation(*outcome, player, new_price, **rule)
 
         values = np.array([value(x) for x in grid])
@@ -83,23 +104,24 @@ def regret(study, price, commitment, load, points=20):
 def equilibrium(study, random, starts=4):
     """A price, commitment and purchase from which nobody deviates, if any start finds one."""
     size, least_price = study["demand"]["mean"], study["conventional_min_price"]
+    count, scan = study["renewable_suppliers"], rough(study)
     scales = np.array([least_price + size / study["conventional_slope"], size, size])
 
     def conditions(shares):
         price, commitment, load = shares * scales
         outcome = study, price, commitment, load
-        real_time = oracle.payoffs(study, price, [commitment] * 2, load, **ROUGH)[0]
+        real_time = oracle.payoffs(study, price, [commitment] * count, load, **scan)[0]
 
         def loss(player, step):
             """What the player loses on one more MW of its own."""
             now, then = (
-                oracle.deviation(*outcome, player, price * x, **ROUGH) for x in (1, 1 + step)
+                oracle.deviation(*outcome, player, price * x, **scan) for x in (1, 1 + step)
             )
             sales, excess = oracle.moved(study, price, commitment, price * (1 + step))
             own = excess if step > 0 else sales[0] - commitment - excess
             return (now - then) / max(own, 1e-12 * size) / (price + real_time)
 
-        cleared = study["conventional_slope"] * max(price - least_price, 0) + 2 * commitment
+        cleared = study["conventional_slope"] * max(price - least_price, 0) + count * commitment
         if oracle.trader_count(study):
             first = loss("trader", 1e-6)
         elif study["virtual_bidders"]:

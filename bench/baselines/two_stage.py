@@ -10,6 +10,8 @@ from math import sqrt
 import numpy as np
 from scipy.optimize import root
 
+from bench.baselines.continuation import along, is_lone_peak
+
 
 def evaluate(unknowns, cost, demand, buyers, charge, mirror=False):
     """The residuals and the day-ahead price, at day-ahead sales followed by a real-time price."""
@@ -68,3 +70,49 @@ def solve(start, cost, demand, buyers, charge, mirror=False):
         if found.success:
             return found.x, evaluate(found.x.tolist(), *market)[1], found.x[-1]
     return np.full(len(start), np.nan), np.nan, np.nan
+
+
+def along_row(start, costs, demand, buyers, charge):
+    """The unknowns at each list of costs, which are evenly spaced."""
+    market = {"demand": demand, "buyers": buyers, "charge": charge}
+    return along([lambda x, c=c: evaluate(x.tolist(), c, **market)[0] for c in costs], start)
+
+
+_AWAY = np.r_[1e-4, 7e-4, np.geomspace(2e-6, 0.1, 18)[11:-1], np.linspace(0.1, 1, 15)]
+_ENDS = np.array([[1e-9], [1 - 1e-9]])
+
+
+def stands(unknowns, price, cost, loads, charge):
+    """The search of diffmarket's first pass, in NumPy: whether every payoff falls at every trial.
+
+    Arrays run over the firms, those who deviate, the two directions and the trials.
+    """
+    c, sold, demand = np.array(cost)[:, None, None], unknowns[:-1, None, None], sum(loads)
+    bought, firms = sold.sum(), len(cost)
+    away = np.append(0.0, _AWAY)
+    own = sold + (_ENDS * bought - sold) * away
+    total = bought + (_ENDS * demand - bought) * away
+    shrink = np.vstack([(bought - own) / (bought - sold), [total / bought]])
+    left = np.vstack([np.full(own.shape, demand - bought), [demand - total]])
+    positions = sold[:, None] * shrink
+    positions[np.arange(firms), np.arange(firms)] = own
+    entry, steep = charge * left / 2 + c[:, None] * positions, c[:, None] * left
+    later = ((entry + steep / firms) / c[:, None]).sum(0)
+    later *= unknowns[-1] / later[0, 0, 0]
+    for _ in range(20):
+        margin = np.maximum(later - entry, 0.0)
+        middle = steep + later + margin
+        radical = np.sqrt(middle * middle - 4 * steep * margin)
+        share = 2 * margin / (middle + radical)
+        step = (share.sum(0) - 1) / ((margin > 0) * (1 - 2 * share) / radical).sum(0) / later
+        if (abs(step) <= 1e-2 * away**2 + 1e-13).all():
+            break
+        later /= 1 + step
+    added, fee = share[np.arange(firms), np.arange(firms)] * left[:-1], charge * left / 2
+    profit = price * shrink[:-1] * own + (later - fee)[:-1] * added - c * (own + added) ** 2 / 2
+    gross, needs = later[-1] + fee[-1], np.array(loads)[:, None, None]
+    relief = (len(loads) * (gross[0, 0] - price) - price) / (demand - bought)
+    now = (gross[0, 0] - price - relief * needs) / (price / bought - relief)
+    payment = gross * needs + (price * shrink[-1] - gross) * (now + total - bought)
+    payoffs = np.vstack([profit, -payment])
+    return is_lone_peak(payoffs[..., :1] - payoffs[..., 1:])

@@ -163,7 +163,7 @@ def _whole(market: Market, point: PyTree) -> Settlement:
 def _settle(market: Market, candidate: Candidate, settlement: Settlement | None = None) -> Result:
     answered = is_answer(candidate.code)
     if settlement is None:
-        # Batches the point whenever the gate has batched the market, as `implicit` needs.
+        # Batches the point whenever the mask has batched the market, as `implicit` needs.
         settlement = market.settle(mask_gradient(candidate.point, answered))
     outputs = Group({name: settlement.outputs[name] for name in market.outputs()})
 

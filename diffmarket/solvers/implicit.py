@@ -1,4 +1,4 @@
-"""Derivative rules: the implicit function theorem, and the gate that silences failed solves."""
+"""Derivative rules: the implicit function theorem, and the mask that silences failed solves."""
 
 from collections.abc import Callable
 from functools import partial

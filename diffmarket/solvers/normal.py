@@ -1,4 +1,4 @@
-"""Partial moments of the normal law, from one exponential and one polynomial.
+"""Partial moments of the normal distribution, from one exponential and one polynomial.
 
 XLA's float64 `erfc` evaluates three branches and gives one tail; this gives both and the density.
 """

@@ -21,7 +21,7 @@ _LARGEST_SAMPLE_SIDE_BY_SIDE = 128
 
 
 class Regions(NamedTuple):
-    """Partial moments at one commitment q, for each component of the law.
+    """Partial moments at one commitment q, for each component of the distribution.
 
     The floor is the net load below which wind is cut: q less the oversupply that is tolerated.
     """
@@ -56,7 +56,7 @@ class Balance(NamedTuple):
 
 
 class Operator(eqx.Module):
-    """The law of load and wind, and the rules for oversupply."""
+    """The distribution of load and wind, and the rules for oversupply."""
 
     distribution: Distribution
     penalty: Array

@@ -1,4 +1,4 @@
-"""The joint law of load and wind, as a mixture of normal components."""
+"""The joint distribution of load and wind, as a mixture of normal components."""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from diffmarket.engine.group import Group
 class Distribution(eqx.Module):
     """A sample has its components on the first axis of `load`, `wind` and `weights`.
 
-    A normal law is a single component: it has no such axis, and no weights.
+    A normal distribution is a single component: it has no such axis, and no weights.
     """
 
     load: Array

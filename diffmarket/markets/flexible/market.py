@@ -101,8 +101,8 @@ class Flexible(Market):
     demand: Group
     wind: Any  # a Group; None for a sample without wind
     correlation: Any  # None for a sample
-    weights: Any  # None for equal weights, or a normal law
-    smoothing: Any  # None for a normal law
+    weights: Any  # None for equal weights, or a normal distribution
+    smoothing: Any  # None for a normal distribution
     inflexible_emission_rate: Array
     flexible_emission_rate: Array
     _names: tuple[tuple[str, ...] | None, ...] = eqx.field(static=True)

@@ -36,7 +36,7 @@ def expected(model: Model, day: DayAhead) -> Expected:
 
 
 def _with_last_largest(model: Model, day: DayAhead, commitment: Array) -> Expected:
-    """The outcomes where the last supplier has most room, and a share of those where none has."""
+    """Where the last supplier has most residual capacity, and a share of where none has any."""
     rule, batch, count = model.cubature, day.price.ndim, model.suppliers
     assert rule is not None
     least, zero, most = model.sides(commitment)

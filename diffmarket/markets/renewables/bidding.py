@@ -36,7 +36,7 @@ def trader_count(model: Model) -> int:
 
 
 def bids_behind(model: Model, day: DayAhead) -> Bids:
-    """The bids of alike traders and alike suppliers that clear at `day`."""
+    """The bids of symmetric traders and suppliers that clear at `day`."""
     count, shape = trader_count(model), day.price.shape
     intercept = (day.cleared - day.load + model.virtual_slope * day.price) / max(count, 1)
     own = coefficient(model, day.price, day.commitment)

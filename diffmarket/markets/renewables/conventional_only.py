@@ -140,7 +140,7 @@ def _integrated(model: Model, level: Array) -> tuple[Array, Array]:
 
 
 def _support(model: Model) -> tuple[Array, Array]:
-    """The demands that matter. A steep P(D) moves the weight of the normal law upwards."""
+    """The demands that matter. A steep P(D) moves the weight of the normal distribution upwards."""
     demand = model.demand
     lowest, highest = demand.support(_REACH)
     if demand.is_normal:

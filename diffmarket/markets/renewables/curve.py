@@ -1,6 +1,6 @@
 """The real-time supply function equilibrium, built downwards from its top in one pass.
 
-All suppliers follow one curve S(z) until they run out of room. With n active rivals it solves
+All suppliers follow one curve S(z) until they run out. With n active rivals it solves
 n z S' = S - K z, where K is the conventional slope above the threshold price and 0 below it.
 """
 
@@ -15,7 +15,7 @@ from diffmarket.solvers.elementwise import ratio, whole_power, within
 from diffmarket.solvers.implicit import implicit
 from diffmarket.solvers.newton import increasing_root
 
-# Tied rooms make a double root. This far from it, derivatives are those of one side.
+# Tied residual capacities make a double root. This far from it, derivatives are those of one side.
 _TIE = 1e-9
 _LOWEST_RATIO = 1e-100
 
@@ -23,7 +23,7 @@ _LOWEST_RATIO = 1e-100
 class Arc(NamedTuple):
     """The solution above the threshold through (`price`, `supply`), by depth = ln(z / price) / n.
 
-    `filled` is the room of the suppliers that have run out. `rivals` may be a Python integer.
+    `filled` is what the suppliers that have run out sell. `rivals` may be a Python integer.
     """
 
     rivals: Any
@@ -62,7 +62,7 @@ class Arc(NamedTuple):
 
 
 class Segment(NamedTuple):
-    """The curve between two rooms: `arc` down to the depth `knee`, then S ∝ z^(1/n) to `bottom`."""
+    """The curve from one exit to the next: `arc` down to the depth `knee`, then S ∝ z^(1/n)."""
 
     arc: Arc
     knee: Array
@@ -129,7 +129,7 @@ def top_of_curve(
     threshold: Array,
     rivalry: Any,
 ) -> Top:
-    """Without `rivalry` only the largest can have room, and it offers all of it at price zero."""
+    """Without `rivalry` only the largest can sell more, and it offers all of that at price zero."""
     second, reach = residual_capacities[-1], slope * threshold
     beyond_all = 2 * abs(largest) + reach
     return Top(
@@ -153,7 +153,7 @@ def only_segment(top: Top) -> Segment:
 
 
 def segments(residual_capacities: Float[Array, "rivals ..."], top: Top) -> Segment:
-    """The segments, stacked from the lowest: each ends where one more of the rooms runs out."""
+    """The segments, stacked from the lowest: each ends where one more supplier runs out."""
     count = len(residual_capacities)
 
     def descend(state: tuple[Array, Array], given: Any) -> Any:
@@ -173,7 +173,7 @@ def clear(
     threshold: Array,
     net_demand: Float[Array, "m ..."],
 ) -> tuple[Array, Array, Array]:
-    """z and S at each net demand, and the price at which each of the sorted rooms runs out."""
+    """z and S at each net demand, and the price at which each supplier runs out, in order."""
     rivalry, largest = residual_capacities[-2] > 0, residual_capacities[-1]
     top = top_of_curve(residual_capacities[:-1], largest, slope, threshold, rivalry)
     stacked = segments(residual_capacities[:-1], top)

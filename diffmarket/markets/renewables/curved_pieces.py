@@ -18,7 +18,7 @@ from diffmarket.solvers.cubature import gauss
 from diffmarket.solvers.elementwise import leading, rows, within
 from diffmarket.solvers.xla.fusion import materialise
 
-# Nodes a panel, and standard deviations covered. The shorter rule misses 1e-8 of a normal law.
+# Nodes a panel, and standard deviations covered. The shorter rule misses 1e-8 of normal demand.
 _FIXED_PANEL, _RANDOM_PANEL = (48, 7.5), (20, 5.75)
 # Prices below this share of an arc's highest add nothing, and would draw nodes from the rest.
 _LEAST_SHARE = 1e-5

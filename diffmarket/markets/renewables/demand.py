@@ -1,4 +1,4 @@
-"""The law of demand, and exact expectations of polynomials over its upper tail."""
+"""The distribution of demand, and exact expectations of polynomials over its upper tail."""
 
 import functools
 import math
@@ -48,7 +48,7 @@ class Demand(eqx.Module):
         return self.mean + self.std
 
     def support(self, reach: Any = 7.5) -> tuple[Array, Array]:
-        """The ends of the uniform law, or `reach` standard deviations of the normal one."""
+        """The ends of uniform demand, or `reach` standard deviations of normal demand."""
         half = self.std * (reach if self.is_normal else _ROOT_THREE)
         return self.mean - half, self.mean + half
 

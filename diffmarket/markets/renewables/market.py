@@ -92,7 +92,7 @@ class Renewables(Market):
 
     study_name = "renewables"
     reasons = (
-        "No start led to a point where the first-order conditions of alike players hold.",
+        "No start led to a point where the first-order conditions of symmetric players hold.",
         "The range of capacities is {0:.0f} standard deviations of demand, more than twice "
         "capacity_nodes, so the expectations would be too rough to trust. Raise capacity_nodes, or "
         "give capacity_samples.",
@@ -157,7 +157,7 @@ class Renewables(Market):
         if self._is_fixed and day_ahead is None:
             raise InputError(
                 "fixed capacities need day_ahead: the day-ahead game takes uniform ones, because "
-                "ties in room put a kink in each supplier's profit"
+                "ties in residual capacity put a kink in each supplier's profit"
             )
         if net_demand is not None and not self._is_fixed:
             raise InputError("net_demand needs day_ahead and fixed capacities")

@@ -18,7 +18,7 @@ from diffmarket.solvers.elementwise import ratio
 class Model(eqx.Module):
     """`slope`, `min_price` and `exponent` are conventional supply's, C(p) = k (p - p0)^η.
 
-    `capacity` has the ends of the uniform law, or each supplier's fixed value if `cubature` is
+    `capacity` has the ends of its uniform range, or each supplier's fixed value if `cubature` is
     None. `traders` is None for competitive ones.
     """
 
@@ -45,9 +45,9 @@ class Model(eqx.Module):
         return self.capacity[1] - self.capacity[0]
 
     def sides(self, commitment: Array) -> tuple[Array, Array, Array]:
-        """A supplier's least surplus, the one that parts shortfall from room, and its greatest.
+        """A supplier's least surplus, the one nearest to zero, and its greatest.
 
-        At a commitment equal to an end of the capacity law, derivatives are those from above.
+        At a commitment equal to an end of the capacity range, derivatives are those from above.
         """
         least, most = (end - commitment for end in self.capacity)
         return least, jnp.where(most <= 0, most, jnp.where(least > 0, least, 0.0)), most
@@ -76,7 +76,7 @@ class Model(eqx.Module):
 
 
 class DayAhead(NamedTuple):
-    """p, C(p), x, q and s. `commitment` has a first axis by supplier unless they are alike."""
+    """p, C(p), x, q and s. `commitment` has a first axis by supplier unless they are symmetric."""
 
     price: Array
     conventional: Array
@@ -102,7 +102,7 @@ class Expected(NamedTuple):
     conventional_revenue: Array
     scheduled_cost: Array  # of conventional supply, were it never curtailed
     production_cost: Array
-    earnings: Array  # (S - u) z: by supplier, or of any one if they are alike
+    earnings: Array  # (S - u) z: by supplier, or of any one if they are symmetric
 
 
 def add(*parts: Any) -> Any:

@@ -41,7 +41,7 @@ class Nodes(NamedTuple):
 class Shortcuts(NamedTuple):
     """What is known beforehand about the nodes, and saves work."""
 
-    #: With rivalry, the largest surplus starts at the second room.
+    #: With rivalry, the largest surplus starts at the second residual capacity.
     from_second: bool = False
     #: The nodes outside this range have no arc.
     arcs: tuple[int, int] | None = None
@@ -54,7 +54,7 @@ def over_demand(
     largest: Largest,
     shortcuts: Shortcuts = Shortcuts(),  # noqa: B008
 ) -> Expected:
-    """Each expectation times `largest.mass`. `others` has shortfalls, then ascending rooms.
+    """Each expectation times `largest.mass`. `others` has shortfalls, then ascending surpluses.
 
     Earnings come in that order, with the largest supplier's last.
     """
@@ -71,7 +71,7 @@ def over_demand(
         found = curved_pieces(model, day, origin, segment, kind, among)
         return Moments(*(largest.mass * x for x in found))
 
-    # Above the price at which it runs out, a supplier sells its room and forgoes the rest of S.
+    # Above the price at which it runs out, a supplier sells all it has and forgoes the rest of S.
     if len(residual_capacities) == 1:
         segment = curve.only_segment(top)
         total, forgone = straight(segment)

@@ -1,6 +1,6 @@
 """Exact expectations over the straight pieces of the real-time curve.
 
-The largest room decides only where the curve ends, so it can be integrated in closed form along
+The largest surplus decides only where the curve ends, so it can be integrated in closed form along
 with demand: on each piece, what is left is a cubic in demand.
 """
 
@@ -24,7 +24,7 @@ _SHORTEST_PIECE = 1e-7
 class Largest(NamedTuple):
     """The surplus of the supplier with the most: from `low` to `high`, which have one sign.
 
-    `mass` is their difference, or 1 for a known surplus. `rivalry` says that another has room too.
+    `mass` is their difference, or 1 for a known surplus. With `rivalry`, another has one too.
     """
 
     low: Array

@@ -46,7 +46,7 @@ class Drawn(NamedTuple):
     any_residual: np.ndarray
     spare: np.ndarray
     repeat: np.ndarray
-    arcs: tuple[int, int]  # the nodes at which a room may exceed k times the threshold
+    arcs: tuple[int, int]  # the nodes at which a residual capacity may exceed k times the threshold
 
 
 class Outcomes(NamedTuple):
@@ -80,7 +80,7 @@ def earnings_slope(model: Model, day: DayAhead) -> Array:
 
 def earnings_change(model: Model, day: DayAhead, commitment: Array) -> Array:
     """What one supplier's own `commitment` adds to its earnings: the integral of that slope."""
-    # The surpluses that come in and those that go out overlap after a move wider than the law.
+    # The surpluses that come in and those that go out overlap after a move wider than their range.
     # The overlap cancels, and is left out: nodes spread over it would miss where the price rises.
     (low, high), move = model.capacity, commitment - day.commitment
     up, down = jnp.maximum(move - model.width, 0.0), jnp.minimum(move + model.width, 0.0)
@@ -105,7 +105,7 @@ def earnings_change(model: Model, day: DayAhead, commitment: Array) -> Array:
 
 
 def _on_top(model: Model, day: DayAhead, start: Array, end: Array | None = None) -> Outcomes:
-    """Where one supplier has the largest room: `start`, or evenly spread from there to `end`."""
+    """Where one supplier has the largest surplus: `start`, or evenly spread from there to `end`."""
     count, spread = model.suppliers - 1, end is not None
     end = start if end is None else end
     rivals = _draw(model, day, count, spare=spread, below=(start, end))
@@ -118,7 +118,7 @@ def _on_top(model: Model, day: DayAhead, start: Array, end: Array | None = None)
 def _beneath(
     model: Model, day: DayAhead, start: Array, end: Array | None = None, only_short: bool = False
 ) -> Outcomes:
-    """Where a rival has more room than it, or nobody has any. The two ends have one sign."""
+    """Where a rival has a larger surplus, or nobody has one. The two ends have one sign."""
     count, spread = model.suppliers - 1, end is not None
     end = start if end is None else end
     rivals = _draw(model, day, count - 1, spare=spread, repeat=True, every=not only_short)
@@ -146,11 +146,11 @@ def _earnings(model: Model, day: DayAhead, *groups: Outcomes) -> Array:
 def _one_more(
     model: Model, day: DayAhead, drawn: Drawn, second: Array, rivalry: Any
 ) -> tuple[Largest, Array]:
-    """One more alike supplier: any of them with the largest room, or in the repeat, short too."""
+    """One more supplier: any of them with the largest surplus, or in the repeat, short too."""
     least, zero, most = model.sides(day.commitment)
     low = jnp.where(drawn.repeat, least, jnp.where(rivalry & (second > zero), second, zero))
     high = jnp.where(drawn.repeat, zero, most)
-    # A second room beyond this supplier's range leaves it no chance to be the largest.
+    # A second residual capacity beyond this supplier's range leaves it no chance to be the largest.
     high = jnp.where(high < low, low, high)
     low, high = materialise((low, high))
     choices = np.where(drawn.repeat, 1, len(drawn.surplus) + 1)
@@ -181,7 +181,7 @@ def _draw(
     least, zero, most = model.sides(day.commitment)
     if below is not None:
         most = within(below[0] + (below[1] - below[0]) * extra, zero, most)
-    # The curve changes form where the second room is k times the threshold: a kink to Gauss nodes.
+    # The curve changes form where the second surplus is k times the threshold: a kink to the rule.
     bend = [] if rule.sampled else [within(model.slope * day.threshold(model), zero, most)]
     surplus, weight = jnp.zeros(()), rule.shaped_weights(strata.weight, batch, model.scrambling)
     for index, (low, high) in enumerate(itertools.pairwise([least, zero, *bend, most])):
@@ -206,7 +206,7 @@ def _strata(
         for own in (np.equal(band, other) for other in range(1, bands)):
             place[own], factor = rule.ascending(place[own])
             weight = weight * factor
-        # The strata with a repeat are those to which `_one_more` adds the largest room.
+        # The strata with a repeat are those to which `_one_more` adds the largest surplus.
         if rule.sampled and repeat and (with_residual := np.equal(band, 1)).any():
             place[with_residual], factor = _below_one_more(place[with_residual])
             weight = weight * factor

@@ -31,7 +31,7 @@ class PrimalDual(NamedTuple):
 class CriticalRegion(NamedTuple):
     """What binds in each auction, and which segments run `above` their day-ahead schedule.
 
-    Within one regime, outputs and prices are affine in the bid.
+    Within one critical region, outputs and prices are affine in the bid.
     """
 
     active: qp.ActiveSet
@@ -163,7 +163,7 @@ class Auctions(eqx.Module):
         return point.price - linear - 2 * quadratic * point.x
 
     def slacks(self, region: CriticalRegion, point: PrimalDual) -> list[Array]:
-        """How far a solution is inside its regime, in units of `power` and `price`.
+        """How far a solution is inside its critical region, in units of `power` and `price`.
 
         Four arrays give each segment and then each row two entries: its distances from its bounds
         if it is loose, or else its multiplier. The schedule is a bound too. Entries that do not

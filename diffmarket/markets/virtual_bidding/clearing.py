@@ -57,7 +57,7 @@ class Cleared(NamedTuple):
 
 
 def clear(auctions: Auctions, start: CriticalRegion) -> Cleared:
-    """All auctions cleared, from the regime of a nearby bid."""
+    """All auctions cleared, from the critical region of a nearby bid."""
     offers, starts = auctions.offers, [_lanes(start.active, x) for x in (_DAY_AHEAD, _REAL_TIME)]
 
     def day_ahead(wanted: Array) -> tuple[qp.Solution, Array]:
@@ -144,7 +144,7 @@ def factorised(auctions: Auctions, region: CriticalRegion) -> Systems:
 
 
 def slopes(auctions: Auctions, region: CriticalRegion, excess: Array, rows: Array) -> PrimalDual:
-    """How the solution moves within its regime, for each of several changes day-ahead.
+    """How the solution moves within its critical region, for each of several changes day-ahead.
 
     A change (first axis) adds `excess` to the segments' margins and `rows` to the rows.
     """
@@ -163,7 +163,7 @@ def slopes(auctions: Auctions, region: CriticalRegion, excess: Array, rows: Arra
 
 @jax.jit
 def follow(auctions: Auctions, cleared: Cleared, systems: Systems) -> tuple[Array, Array]:
-    """The segments and multipliers of a clearing, moving with the auctions as its regime says."""
+    """The segments and multipliers of a clearing, with derivatives within its critical region."""
     active, above = cleared.region
     active = active._replace(dual=active.by_slot(cleared.dual))
 

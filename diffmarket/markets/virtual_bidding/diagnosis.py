@@ -105,11 +105,11 @@ def has_price_gap(auctions: Auctions, cleared: Cleared) -> Array:
     def measured() -> Array:
         excess = abs(auctions.excess(cleared.region.above, auctions.primal_dual(x, cleared.dual)))
 
-        def room(gives: Array, takes: Array) -> Array:
+        def spare(gives: Array, takes: Array) -> Array:
             answers = jnp.where(balance[..., None] > 0, gives, (balance[..., None] < 0) & takes)
             return jnp.where(answers, excess, jnp.inf).min(axis=1)
 
-        gap = room(can_rise, can_fall) + room(can_fall, can_rise)
+        gap = spare(can_rise, can_fall) + spare(can_fall, can_rise)
         return ((gap > 1e-8 * auctions.price) & balance.any(axis=1)[:, None]).any(axis=0)
 
     # A segment strictly within its limits sets its island's price.
@@ -118,6 +118,6 @@ def has_price_gap(auctions: Auctions, cleared: Cleared) -> Array:
 
 
 def is_degenerate(auctions: Auctions, cleared: Cleared) -> Array:
-    """Whether some auction is on the boundary of its regime."""
+    """Whether some auction is on the boundary of its critical region."""
     slacks = auctions.slacks(cleared.region, auctions.primal_dual(cleared.x, cleared.dual))
     return jnp.stack([part.min() for part in slacks]).min() <= _TIGHT

@@ -1,4 +1,4 @@
-"""Where the bids come to rest: a fixed bid, one trader's optimum, or Cournot traders."""
+"""The equilibrium bids: a fixed bid, one trader's optimum, or Cournot traders."""
 
 from typing import NamedTuple
 

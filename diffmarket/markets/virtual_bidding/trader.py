@@ -50,7 +50,7 @@ class Reply(NamedTuple):
 
 
 class Memory(NamedTuple):
-    """The regime to start the next clearing from, and the bids that the solver gave up on."""
+    """Where the next clearing starts, and how many bids the solver gave up on."""
 
     region: CriticalRegion
     skipped: Int[Array, ""]

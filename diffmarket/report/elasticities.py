@@ -14,7 +14,7 @@ from diffmarket.report.drawing import AMBER, BLUE, Section, bars, columns_for
 from diffmarket.report.measures import Measure, headline
 from diffmarket.report.subject import Subject
 from diffmarket.report.views import Sweep
-from diffmarket.solvers.xla.compiling import QUICK_TO_COMPILE, tuned
+from diffmarket.solvers.xla.compiling import UNOPTIMISED, tuned
 
 #: For an output's entry, by title: its elasticity in each parameter.
 Table = dict[str, dict[str, float]]
@@ -90,7 +90,7 @@ def _exact(market: Market, measures: list[Measure]) -> Table:
 
 
 # It runs once, so optimising it would take far longer than it saved.
-@tuned((*QUICK_TO_COMPILE, ("xla_backend_optimization_level", 0)), static_argnums=(2, 3))
+@tuned(UNOPTIMISED, static_argnums=(2, 3))
 def _jacobians(
     market: Market, point: PyTree, names: tuple[str, ...], slots: tuple[Slot, ...]
 ) -> list[list[Array]]:

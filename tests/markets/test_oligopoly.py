@@ -297,14 +297,14 @@ def test_uniform_scenarios_are_the_table_of_their_midpoints():
 
 
 def test_a_sweep_computes_only_what_is_asked_for(monkeypatch):
-    market, completed, parts = dm.read_study("oligopoly").market, answer.Point.completed, set()
+    market, completed, parts = dm.read_study("oligopoly").market, answer.Candidates.completed, set()
 
     def spy(*arguments):
         point = completed(*arguments)
         parts.update(name for name, part in point._asdict().items() if part is not None)
         return point
 
-    monkeypatch.setattr(answer.Point, "completed", spy)
+    monkeypatch.setattr(answer.Candidates, "completed", spy)
     for outputs, needed in [
         (["price", "hhi", "residual_supply_index"], set()),
         (["welfare_change"], {"benchmark"}),

@@ -1,6 +1,7 @@
 """`jit` with XLA's CPU options chosen for the job. Nothing global is changed."""
 
 import functools
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -20,6 +21,8 @@ UNOPTIMISED: Options = (
     *QUICK_TO_COMPILE,
     ("xla_backend_optimization_level", 0),
     ("xla_llvm_disable_expensive_passes", True),
+    # On nested loops these two take a third of the time that is left.
+    ("xla_disable_hlo_passes", "while-loop-invariant-code-motion,simplify-while-loops"),
 )
 #: For code that runs over many points: XLA stops at 256-bit vectors unless told otherwise.
 WIDE_VECTORS: Options = (("xla_cpu_prefer_vector_width", 512),)
@@ -31,9 +34,11 @@ def tuned(options: Options, static_argnums: Sequence[int] = ()) -> Callable[...,
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         plain = jax.jit(function, static_argnums=static_argnums)
 
+        building = threading.Lock()
+
         @functools.cache
-        def special(keeps: bool) -> Callable[..., Any]:
-            jit = functools.partial(jax.jit, compiler_options=dict(filter(_known, options)))
+        def special(keeps: bool, chosen: Options) -> Callable[..., Any]:
+            jit = functools.partial(jax.jit, compiler_options=dict(filter(_known, chosen)))
             if keeps:
                 return traces.kept(function, static_argnums, jit)
             return jit(function, static_argnums=static_argnums)
@@ -42,7 +47,10 @@ def tuned(options: Options, static_argnums: Sequence[int] = ()) -> Callable[...,
         def call(*arguments: Any) -> Any:
             if is_traced(arguments) or is_traced(_nothing()) or not device.is_cpu():
                 return plain(*arguments)
-            return special(traces.folder is not None)(*arguments)
+            light = jax.config.values["jax_disable_most_optimizations"]
+            with building:
+                run = special(traces.folder is not None, UNOPTIMISED if light else options)
+            return run(*arguments)
 
         return call
 

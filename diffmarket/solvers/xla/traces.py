@@ -34,7 +34,8 @@ def kept(
 ) -> Callable[..., Any]:
     """`function` as `compile_` makes it, but traced only if `folder` does not have its program."""
 
-    tracing = threading.Lock()
+    # Threads that want the same program wait for the first, where JAX would compile it for each.
+    building = threading.Lock()
 
     @functools.cache
     def program(fixed: tuple[Any, ...], layout: Any, shapes: tuple[Any, ...]) -> tuple[Any, Any]:
@@ -47,14 +48,14 @@ def kept(
         call = jax.export.deserialize(serialised).call
         named = functools.wraps(function, ("__name__",), ())(lambda *leaves: call(*leaves))
         del named.__wrapped__
-        return compile_(named), jax.tree.structure(outline)
+        return compile_(named).lower(*shapes).compile(), jax.tree.structure(outline)
 
     def run(*arguments: Any) -> Any:
         fixed = tuple(x if i in static else None for i, x in enumerate(arguments))
         leaves, layout = jax.tree.flatten(
             [None if i in static else x for i, x in enumerate(arguments)]
         )
-        with tracing:
+        with building:
             compiled, result = program(fixed, layout, tuple(map(_shape, leaves)))
         return jax.tree.unflatten(result, compiled(*leaves))
 

@@ -1,5 +1,6 @@
 """The `diffmarket` command. Exit status: 0 answered, 1 no answer, 2 bad input."""
 
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -64,6 +65,9 @@ def _options(
 
 def main() -> None:
     """The entry point."""
+    # Importing and tracing make millions of objects that live on, and the collector's usual pace
+    # would spend a quarter of that time looking at them.
+    gc.set_threshold(50_000)
     cache_compilations()
     Announcer().listen()
     for stream in sys.stdout, sys.stderr:

@@ -99,7 +99,9 @@ def stands(unknowns, price, cost, loads, charge):
     entry, steep = charge * left / 2 + c[:, None] * positions, c[:, None] * left
     later = ((entry + steep / firms) / c[:, None]).sum(0)
     later *= unknowns[-1] / later[0, 0, 0]
+    lowest = entry.min(0) * (1 + 1e-9) + 1e-9
     for _ in range(20):
+        later = np.maximum(later, lowest)
         margin = np.maximum(later - entry, 0.0)
         middle = steep + later + margin
         radical = np.sqrt(middle * middle - 4 * steep * margin)
@@ -107,7 +109,9 @@ def stands(unknowns, price, cost, loads, charge):
         step = (share.sum(0) - 1) / ((margin > 0) * (1 - 2 * share) / radical).sum(0) / later
         if (abs(step) <= 1e-2 * away**2 + 1e-13).all():
             break
-        later /= 1 + step
+        later /= np.maximum(1 + step, 0.5)
+    else:
+        return False
     added, fee = share[np.arange(firms), np.arange(firms)] * left[:-1], charge * left / 2
     profit = price * shrink[:-1] * own + (later - fee)[:-1] * added - c * (own + added) ** 2 / 2
     gross, needs = later[-1] + fee[-1], np.array(loads)[:, None, None]

@@ -66,7 +66,7 @@ def random_study(random, part, law, traders, extreme):
             "capacity": {"distribution": "uniform", "low": low, "high": high},
             "bid_exponent": spread(0.2, 5) if extreme else spread(0.5, 2),
         }
-    # Whole twelfths make ties in room, and suppliers with none, common.
+    # Whole twelfths make ties in residual capacity, and suppliers with none, common.
     values, sold = random.integers(0, [[13], [7]], (2, 5)) if extreme else random.random((2, 5))
     scale = high / (12 if extreme else 1)
     return study | {

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -44,6 +45,26 @@ def test_a_kept_trace_serves_new_numbers_and_nothing_else(folder, monkeypatch):
     monkeypatch.setattr(traces, "_source_digest", lambda: b"a later release")
     in_a_new_run(Group(value=np.array(3.0), unit="MW"), 2)
     assert TRACED == [2, 3, 2, 2, 2]
+
+
+def test_threads_that_want_one_program_trace_and_compile_it_once(folder):
+    @compiling.tuned(compiling.UNOPTIMISED)
+    def wanted_twice(x):
+        TRACED.append(time.sleep(0.2))
+        return x + 1
+
+    compiled = []
+
+    def count(event, _, fun_name="", **more):
+        compiled.append("backend_compile" in event and "wanted_twice" in fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(count)
+    try:
+        with ThreadPoolExecutor(2) as pool:
+            assert list(pool.map(wanted_twice, [np.array(1.0), np.array(2.0)])) == [2, 3]
+    finally:
+        jax.monitoring.unregister_event_duration_listener(count)
+    assert len(TRACED) == sum(compiled) == 1
 
 
 @pytest.mark.parametrize("damage", [lambda x: b"", lambda x: x[:100], lambda x: x[:-1] + b"?"])

@@ -22,8 +22,8 @@ def expected(model: Model, day: DayAhead, load_within_cleared: bool = False) -> 
     price, spending = _price_moments(model, cleared)
     balance = purchase = spending - load * price
     if not load_within_cleared:
-        later, spent = _price_moments(model, jnp.where(load > cleared, load, cleared))
-        purchase = spent - load * later
+        tail_price, tail_spending = _price_moments(model, jnp.where(load > cleared, load, cleared))
+        purchase = tail_spending - load * tail_price
 
     def cost(output: Array, value: Array) -> Array:
         """The area under the supply curve, from x and x P(x), in which it is linear."""

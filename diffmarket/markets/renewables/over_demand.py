@@ -106,8 +106,8 @@ def _curtailed_cost(model: Model, day: DayAhead, origin: Array, largest: Largest
     It is the cost of all demand above `origin - C(p)`, less that of all demand above `origin`.
     """
     low, high = (origin + jnp.where(end < 0, end, 0.0) for end in (largest.low, largest.high))
-    sold, prices = day.conventional, (model.min_price, day.threshold(model))
-    level = rows((low - sold, low, high - sold, high), origin.ndim)
+    schedule, prices = day.conventional, (model.min_price, day.threshold(model))
+    level = rows((low - schedule, low, high - schedule, high), origin.ndim)
     rising = model.slope * rows((*prices, *prices), origin.ndim)
     tail, offset = materialise(model.demand.above(level)), model.demand.mean - level
     cost = tail.product(offset, offset + 2 * rising) / (2 * model.slope)

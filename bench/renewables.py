@@ -1,4 +1,7 @@
-"""The renewables market beside SciPy: python -m bench.renewables [conventional] [curve] [two]."""
+"""The renewables market beside SciPy, and with many suppliers.
+
+Run as `python -m bench.renewables [conventional] [curve] [two] [many]`.
+"""
 
 import itertools
 import sys
@@ -99,20 +102,27 @@ def two():
     yield compare(label, sweep, outputs, reference, np.arange(64), 1e-6)
 
 
+def many():
+    """A verified solve of the shipped example, with its 120 MW shared among more suppliers."""
+    for count in 10, 20, 40:
+        capacity = {"distribution": "uniform", "low": 0.0, "high": 120 / count}
+        market = dm.Renewables(
+            **COMMON, virtual_bidders="competitive", renewable_suppliers=count, capacity=capacity
+        )
+        spent, compiling, result = harness.warm(lambda own=market: dm.solve(own), 1)
+        assert result.status == "solved"
+        first = {name: np.ravel(value)[0] for name, value in result.outputs.items() if value.size}
+        estimates = [
+            f"{first[x]:.3f} ± {first[x + '_error']:.3f}" for x in ("price_day_ahead", "commitment")
+        ]
+        yield count, f"{spent:.1f} s", f"{compiling:.0f} s", *estimates
+
+
 if __name__ == "__main__":
     harness.print_machine()
-    parts = [
-        part
-        for part in (conventional, curve, two)
-        if part.__name__ in (sys.argv[1:] or [part.__name__])
-    ]
-    header = (
-        "task; baseline",
-        "points",
-        "baseline",
-        "diffmarket",
-        "speed-up",
-        "compile",
-        "differ by",
-    )
-    harness.print_table(header, (row for part in parts for row in part()))
+    asked = sys.argv[1:] or ["conventional", "curve", "two", "many"]
+    if parts := [part for part in (conventional, curve, two) if part.__name__ in asked]:
+        header = "task; baseline", "points", "baseline", "diffmarket", "speed-up", "compile"
+        harness.print_table([*header, "differ by"], (row for part in parts for row in part()))
+    if "many" in asked:
+        harness.print_table(["suppliers", "a solve", "compiling", "price", "commitment"], many())

@@ -42,11 +42,15 @@ def test_known_answers(case):
         assert outputs[name] == pytest.approx(expected, abs=1e-7), name
 
 
-def test_random_outages_and_relief_agree_with_highs():
-    counts = outages.audit([*range(10), 96, 138])
+@pytest.mark.parametrize(
+    ("seeds", "least"),
+    [([0, 1], 1), pytest.param([*range(10), 96, 138], 10, marks=pytest.mark.slow)],
+)
+def test_random_outages_and_relief_agree_with_highs(seeds, least):
+    counts = outages.audit(seeds)
     assert not [told for _, told in counts if "WRONG" in told or "not-converged" in told]
-    assert all(counts[way, "solved"] >= 10 for way in ("solve", "sweep", "own scenarios"))
-    assert counts["sweep", "infeasible"]
+    assert all(counts[way, "solved"] >= least for way in ("solve", "sweep", "own scenarios"))
+    assert counts["sweep", "infeasible"] or len(seeds) < 10
 
 
 @pytest.mark.slow

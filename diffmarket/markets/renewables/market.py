@@ -219,7 +219,7 @@ class Renewables(Market):
         ):
             return ""
         return (
-            f"{count} suppliers with {rule.size} capacity_samples are slow to solve: expect about a "
+            f"{count} suppliers with {rule.size} capacity_samples are slow to solve: expect a "
             f"minute of compiling, and about {count**2 * rule.size / 7000:.0f} s for each verified "
             "answer. That is in proportion to capacity_samples, and verify=False saves most of it."
         )

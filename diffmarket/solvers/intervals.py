@@ -79,6 +79,10 @@ def _results(equation: JaxprEqn, given: list[Any]) -> list[Any]:
         return list(map(Interval, *(apply(*(x[end] for x in ends)) for end in (0, -1))))
     if name == "dot_general":
         return [_product(lambda a, b: apply(a, b)[0], *ends)]
+    if name == "one_minus_square":  # in the slope of tanh, from JAX 0.12
+        low, high = given[0]
+        nearest, farthest = jnp.clip(0.0, low, high), jnp.maximum(-low, high)
+        return [Interval(*(apply(x)[0] for x in (farthest, nearest)))]
     if name not in (*_KEEPS_SIGN, "square", "integer_pow"):
         raise NotSmoothError(name)
 

@@ -1,5 +1,6 @@
 """`sensitivity`: the derivative of an output in a parameter, with its kinks marked."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -11,8 +12,8 @@ from diffmarket.analysis.jacobians import settled_alone
 from diffmarket.engine.market import Market
 from diffmarket.engine.parameters import Resolver, Slot, output_entry, put
 from diffmarket.engine.sentences import input_notes
-from diffmarket.engine.solve import prepared, solve
-from diffmarket.engine.steps import find
+from diffmarket.engine.solve import finder, prepared, solve
+from diffmarket.engine.steps import Verdict
 from diffmarket.errors import InputError
 from diffmarket.solvers.xla.compiling import is_traced
 
@@ -63,7 +64,7 @@ def sensitivity(market: Market, *, of: str, wrt: str, verify: bool = True) -> xr
         # Outputs in the same unit set the scale, since a spread may be zero up to rounding.
         alike = [result.outputs[key] for key, u in result.units.items() if u == quantity.unit]
         size = max(np.nan_to_num(np.abs(x), posinf=0).max(initial=0) for x in map(np.array, alike))
-        probe = _Probe(market.for_outputs([name]), name, entry, slot, size)
+        probe = _Probe(market.for_outputs([name]), name, entry, slot, size, finder(market, result))
         values, kinks = (x.reshape(shape) for x in probe.run())
     else:
         notes.append(result.message)
@@ -99,8 +100,15 @@ class _Probe:
     """Compares the Jacobian at a market with its limits from either side."""
 
     def __init__(
-        self, market: Market, name: str, entry: tuple[int, ...], slot: Slot, size: float
+        self,
+        market: Market,
+        name: str,
+        entry: tuple[int, ...],
+        slot: Slot,
+        size: float,
+        find: Callable[[Market], Verdict],
     ) -> None:
+        self.find = find
         self.market, self.name, self.entry, self.slot, self.size = market, name, entry, slot, size
         self.leaf = np.asarray(jax.tree.leaves(market)[slot.position])
         magnitude = np.where(np.isfinite(self.leaf), abs(self.leaf), 0.0)
@@ -147,7 +155,7 @@ class _Probe:
     def _at(self, change: np.ndarray) -> _Local:
         moved = self.leaf[self.slot.entry] + change.reshape(self.slot.shape)
         market = put(self.market, [(self.slot, moved)])
-        candidate = find(market).candidate
+        candidate = self.find(market).candidate
         point, code = candidate[:2]
         (value,), ((jacobian,),), _ = settled_alone(market, point, (self.name,), (self.slot,), code)
         value = np.asarray(value)[self.entry].ravel()

@@ -20,7 +20,7 @@ from diffmarket.engine.market import Market
 from diffmarket.engine.records import Candidate
 from diffmarket.engine.status import Code
 from diffmarket.engine.steps import Verdict
-from diffmarket.solvers.arrays import branch, filled, namespace, repeat
+from diffmarket.solvers.arrays import branch, either, filled, namespace, repeat
 from diffmarket.solvers.xla import device
 from diffmarket.solvers.xla.compiling import WIDE_VECTORS, is_traced, tuned
 from diffmarket.solvers.xla.mapping import everywhere, into_lanes, out_of_lanes
@@ -68,15 +68,20 @@ def solve_batch(
         layout = jax.eval_shape(steps.find, batch.market)
         verdict = storage.blank(layout, jnp if traced else np)
         verdict, cold = verdict._replace(regret=np.full(length, np.nan)), real
+    restarts = batch.market.restarts if verify else 0
+    explain = explain or restarts > 0
     if verify and explain:
         layout = jax.eval_shape(partial(steps.solve_and_verify, verify=True), batch.market)
         searched = jax.tree.map(lambda x: x + _NO_NUMBER[x.dtype.kind], storage.blank(layout[2:]))
         verdict = Verdict(*verdict[:2], *searched)
 
-    def attempt(state: tuple[Any, Verdict, Any]) -> tuple[Any, Verdict, Any]:
-        count, verdict, cold = state
+    def attempt(state: _Attempt) -> _Attempt:
+        count, verdict, cold, first = state
+        restart = namespace(count).maximum(count - 1, 0) if restarts else None
         verdict = branch(
-            cold.any(), lambda: _cold(batch, verdict, cold, storage, slow_lanes), lambda: verdict
+            cold.any(),
+            lambda: _cold(batch, verdict, cold, storage, slow_lanes, restart),
+            lambda: verdict,
         )
         if verify and batching.screen:
             verdict = _searched(batch, verdict, storage, lanes, explain, True)
@@ -85,12 +90,27 @@ def solve_batch(
             verdict = _searched(batch, verdict, storage, slow_lanes, explain, False)
         # A warm start may reach a false root where `solve` would not.
         failed = (codes(verdict) == Code.DEVIATION) | (codes(verdict) == Code.NOT_CONVERGED)
-        return count + 1, verdict, real & failed & ~cold
+        wanted = real & failed & ~cold
+        if not restarts:
+            return count + 1, verdict, wanted, None
+        # As in `solve`, a restart counts only if it leads to an equilibrium.
+        keeps = codes(verdict) == Code.SOLVED
+        first = branch(count < 2, lambda: verdict, lambda: _chosen(keeps, verdict, first, storage))
+        wanted = namespace(count).where(count == 0, wanted, real & (codes(first) == Code.DEVIATION))
+        return count + 1, verdict, wanted, first
 
-    state = 0, verdict, cold
-    return repeat(lambda s: (s[0] == 0) | ((s[0] == 1) & s[2].any()), attempt, state, traced)[1]
+    def goes_on(state: _Attempt) -> Any:
+        count, verdict, wanted, _ = state
+        restarts_next = (count == 1) & (restarts > 0) & (codes(verdict) == Code.DEVIATION).any()
+        return (count == 0) | ((count < 2 + restarts) & (wanted.any() | restarts_next))
+
+    state: _Attempt = 0, verdict, cold, verdict if restarts else None
+    _, verdict, _, first = repeat(goes_on, attempt, state, traced)
+    return first or verdict
 
 
+#: How many attempts were made, the latest verdicts, the points to find next, and what is kept.
+_Attempt = tuple[Any, Verdict, Any, Any]
 _NO_NUMBER = {"f": np.nan, "i": 0}
 
 
@@ -217,14 +237,28 @@ def _predicted(
 
 
 @tuned(WIDE_VECTORS, static_argnums=(3, 4))
-def _cold(batch: Batch, verdict: Verdict, wanted: Array, storage: Storage, lanes: int) -> Verdict:
-    """The verdicts with the `wanted` points found from nothing."""
+def _cold(
+    batch: Batch, verdict: Verdict, wanted: Array, storage: Storage, lanes: int, restart: Any
+) -> Verdict:
+    """The verdicts with the `wanted` points found from nothing, or by the restart of a number."""
+
+    def again(market: Market, last: Verdict) -> Verdict:
+        found = steps.find(steps.restarted(market, last, restart))
+        fails = (restart > 0) & (found.candidate.code != Code.UNVERIFIED)
+        return Verdict(*either(fails, last[:2], found[:2]))
 
     def block(which: Array) -> tuple[Candidate, Array]:
-        return batch.taken(which).each(steps.find)[:2]
+        if restart is None:
+            return batch.taken(which).each(steps.find)[:2]
+        return batch.taken(which).each(again, storage.taken(verdict, which))[:2]
 
     candidate, regret = storage.where_wanted(block, verdict[:2], wanted, lanes)
     return verdict._replace(candidate=candidate, regret=regret)
+
+
+@partial(jax.jit, static_argnums=3)
+def _chosen(flags: Array, chosen: Verdict, otherwise: Verdict, storage: Storage) -> Verdict:
+    return storage.held(either(flags, *storage.points_last((chosen, otherwise))))
 
 
 @tuned(WIDE_VECTORS, static_argnums=(2, 3, 4, 5))

@@ -47,6 +47,8 @@ class Market(eqx.Module):
     elsewhere: ClassVar[Mapping[str, str]] = {}
     #: The largest regret that still counts as `solved`.
     tolerance: ClassVar[float] = 1e-8
+    #: How often `find` may start again, by `restarted`, after the deviation search finds a gain.
+    restarts: ClassVar[int] = 0
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -129,6 +131,13 @@ class Market(eqx.Module):
         If `Batching.find` is given, this takes a market with lanes too.
         """
         return self.respond(self.settle(point).bids)
+
+    def restarted(self, point: PyTree, player: Array, reply: Array, number: Array) -> Self:
+        """The same market, whose `find` looks elsewhere: at `point`, `player` gains by `reply`.
+
+        `number` counts the restarts, and at 0 nothing may change. Only leaves may differ.
+        """
+        raise NotImplementedError
 
     def clear(self, bids: PyTree) -> Mapping[str, Array]:
         """Outputs at any bids; NaN if the market does not clear at them."""

@@ -55,6 +55,12 @@ def labelled(values: Any, axes: list[Axis]) -> Any:
     return dict(zip(axes[0].labels, entries, strict=True)) if axes[0].keyed else entries
 
 
+def _unpadded(bid: Any) -> np.ndarray:
+    """A player's bid, without the NaN that makes it as long as the others'."""
+    bid = np.asarray(bid)
+    return bid[: len(np.trim_zeros(~np.isnan(bid), "b")) or None] if bid.ndim == 1 else bid
+
+
 class Deviation(eqx.Module):
     """The player who gains most by deviating, the bid it moves to, and its gain."""
 
@@ -172,7 +178,7 @@ class Result(Outcome):
         if code == Code.INVALID:
             return f"A value is outside its domain: {self._legend.rules[reason - 1]}."
         if code == Code.DEVIATION and self.deviation is not None and not reason:
-            bid = np.array2string(np.asarray(self.deviation.bid), precision=6, separator=", ")
+            bid = np.array2string(_unpadded(self.deviation.bid), precision=6, separator=", ")
             return (
                 f"The conditions hold, but this is no equilibrium: {self.deviation.player} gains "
                 f"{float(self.deviation.gain):.6g} by moving its bid to {bid}."

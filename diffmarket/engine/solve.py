@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable
-from functools import cache, reduce
+from functools import cache, partial, reduce
 from typing import Any, TypeVar
 
 import jax
@@ -128,6 +128,15 @@ def solve_and_verify(market: Market, verify: bool) -> Verdict:
     if is_traced(market) and not inside_payoff.value:
         return batch.solve_mapped(market, verify)
     return steps.solve_and_verify(market, verify)
+
+
+def finder(market: Market, result: Result) -> Callable[[Market], Verdict]:
+    """How to find, in markets close to this one, the equilibrium that its `result` has."""
+    if market.restarts:
+        bids = map(jax.tree.leaves, (settle(market, steps.find(market)).bids, result.bids))
+        if not all(map(np.array_equal, *bids)):
+            return partial(steps.solve_and_verify, verify=True)
+    return steps.find
 
 
 def _frozen(tree: PyTree) -> PyTree:

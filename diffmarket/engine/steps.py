@@ -15,9 +15,15 @@ from diffmarket.engine.market import Market
 from diffmarket.engine.records import Candidate, Replies
 from diffmarket.engine.result import Deviation
 from diffmarket.engine.status import Code
-from diffmarket.solvers.arrays import along, filled, namespace
+from diffmarket.solvers.arrays import along, either, filled, namespace, repeat
 from diffmarket.solvers.xla import device
-from diffmarket.solvers.xla.compiling import QUICK_TO_COMPILE, UNOPTIMISED, is_traced, tuned
+from diffmarket.solvers.xla.compiling import (
+    QUICK_TO_COMPILE,
+    UNOPTIMISED,
+    inside_jit,
+    is_traced,
+    tuned,
+)
 
 
 class Verdict(NamedTuple):
@@ -31,8 +37,44 @@ class Verdict(NamedTuple):
 
 def solve_and_verify(market: Market, verify: bool) -> Verdict:
     """Find a candidate and, if asked, verify it. The steps compile apart, to be shared."""
+    if verify and market.restarts:
+        return _with_restarts(market)
     verdict = find(market)
     return verified(market, verdict) if verify else verdict
+
+
+def _with_restarts(market: Market) -> Verdict:
+    """The first verdict, unless it is a deviation and a restart leads to an equilibrium."""
+    traced = is_traced((market, inside_jit()))
+
+    def code(verdict: Verdict) -> Any:
+        return verdict.candidate.code if traced else np.asarray(verdict.candidate.code)
+
+    def attempt(state: tuple[Any, Verdict, Verdict]) -> tuple[Any, Verdict, Verdict]:
+        number, kept, last = state
+        found = verified(market, find(restarted(market, last, number)))
+        kept = either((number == 0) | (code(found) == Code.SOLVED), found, kept)
+        return number + 1, kept, either(code(found) == Code.DEVIATION, found, last)
+
+    def goes_on(state: tuple[Any, Verdict, Verdict]) -> Any:
+        number, kept, _ = state
+        return (number == 0) | ((number <= market.restarts) & (code(kept) == Code.DEVIATION))
+
+    if traced:
+        # The first attempt is in the loop too, so that both steps compile once.
+        layout = jax.eval_shape(lambda own: search(own, find(own)), market)
+        first = jax.tree.map(jnp.zeros_like, layout)
+    else:
+        first = verified(market, find(market))
+    return repeat(goes_on, attempt, (int(not traced), first, first), traced)[1]
+
+
+@jax.jit
+def restarted(market: Market, verdict: Verdict, number: Any) -> Market:
+    """The market for a restart after the deviation in `verdict`."""
+    assert verdict.deviation is not None
+    player, reply = verdict.deviation.index, verdict.deviation.bid
+    return market.restarted(verdict.candidate.point, player, reply, number)
 
 
 def verified(market: Market, verdict: Verdict) -> Verdict:

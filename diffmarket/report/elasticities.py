@@ -8,7 +8,7 @@ from jaxtyping import Array, PyTree
 from diffmarket.analysis.jacobians import settled
 from diffmarket.engine.market import Market
 from diffmarket.engine.parameters import Resolver, Slot
-from diffmarket.engine.steps import find
+from diffmarket.engine.solve import finder
 from diffmarket.report import words
 from diffmarket.report.drawing import AMBER, BLUE, Section, bars, columns_for
 from diffmarket.report.measures import Measure, headline
@@ -37,7 +37,8 @@ def elasticities(subject: Subject) -> list[Section]:
     chosen = [usable[name] for name in subject.chosen if name in usable]
     measures = chosen if subject.chosen else headline(single or usable, _MOST_OUTPUTS)
     if measures and subject.market is not None and subject.result is not None:
-        table = _exact(subject.market, measures)
+        point = finder(subject.market, subject.result)(subject.market).candidate.point
+        table = _exact(subject.market, point, measures)
         caption = f"{_MEANING} These are exact derivatives through the equilibrium."
         if subject.result.kink:
             caption += " The market is at a kink, so they hold on one side only."
@@ -59,7 +60,7 @@ def elasticities(subject: Subject) -> list[Section]:
     return [Section("What matters most", caption, panels, columns_for(panels))] if panels else []
 
 
-def _exact(market: Market, measures: list[Measure]) -> Table:
+def _exact(market: Market, point: PyTree, measures: list[Measure]) -> Table:
     resolver = Resolver(market)
     leaves = {k: np.asarray(leaf) for k, (_, leaf) in resolver.book.leaves.items()}
     leaves = {k: np.where(np.isfinite(x), x, 0.0) for k, x in leaves.items() if x.dtype == float}
@@ -69,7 +70,7 @@ def _exact(market: Market, measures: list[Measure]) -> Table:
         if leaf.any() and not resolver.is_discrete(address)
     }
     names, slots = tuple(m.name for m in measures), tuple(map(resolver.slot, leaves))
-    jacobians = _jacobians(market, find(market).candidate.point, names, slots)
+    jacobians = _jacobians(market, point, names, slots)
     table: Table = {}
     for measure, blocks in zip(measures, jacobians, strict=True):
         for entry in np.flatnonzero(measure.value).tolist():

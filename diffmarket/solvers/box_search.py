@@ -33,12 +33,15 @@ class Effort(NamedTuple):
 def maximize_in_box(value: Value, x: Point, box: Box, effort: Effort) -> tuple[Point, Array]:
     """The best point found and its value, looking around `x` and across the box. NaN loses."""
     x = box.clip(x)
-    reach = box._replace(lower=box.window(x, FAR)[0], upper=box.window(x, FAR)[1])
     if len(x) == 1:
-        return _along(value, x, jnp.ones(1), box, reach, effort)
-    starts = _starts(value, x, box, reach, effort) if effort.cloud else x[None]
-    points, values = jax.vmap(lambda start: _climb(value, start, box, reach, effort))(starts)
+        return _along(value, x, jnp.ones(1), box, _reach(box, x), effort)
+    starts = starts_for(value, x, box, effort) if effort.cloud else x[None]
+    points, values = jax.vmap(lambda start: climb(value, start, x, box, effort))(starts)
     return points[jnp.argmax(values)], values.max()
+
+
+def _reach(box: Box, x: Point) -> Box:
+    return Box(*box.window(x, FAR), box.unit)
 
 
 def _along(
@@ -76,12 +79,15 @@ def _along(
     return at(steps[jnp.argmax(values)]), values.max()
 
 
-def _climb(value: Value, start: Point, box: Box, reach: Box, effort: Effort) -> tuple[Point, Array]:
+def climb(
+    value: Value, start: Point, centre: Point, box: Box, effort: Effort
+) -> tuple[Point, Array]:
     """Search along each variable in turn, then along the last one and two sweeps' whole moves.
 
     Those two lines, the method of parallel tangents, follow a ridge that no variable runs along.
+    The search's range is that around `centre`.
     """
-    size = len(start)
+    size, reach = len(start), _reach(box, centre)
 
     def sweep(state: Any) -> Any:
         x, best, before, _ = state
@@ -100,9 +106,9 @@ def _climb(value: Value, start: Point, box: Box, reach: Box, effort: Effort) -> 
     return iterate(sweep, lambda state: state[-1], first, effort.sweeps)[:2]
 
 
-def _starts(value: Value, x: Point, box: Box, reach: Box, effort: Effort) -> Array:
+def starts_for(value: Value, x: Point, box: Box, effort: Effort) -> Array:
     """`x`, the best of a cloud at all distances from it, and an even cloud's best, well apart."""
-    cube = scattered(effort.cloud, len(x) + 1)
+    cube, reach = scattered(effort.cloud, len(x) + 1), _reach(box, x)
     cube, distance = cube[:, 1:], 1e-3 * (FAR / 1e-3) ** cube[:, :1]
     around = reach.clip(x + (2 * cube - 1) * distance * jnp.maximum(abs(x), box.unit))
     lower, upper = box.window(x, NEAR)

@@ -1,7 +1,7 @@
 """A user's function as a static value that jit can cache on, apart from the tracers it holds."""
 
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -19,15 +19,18 @@ class Traced:
     """`function` traced at fixed shapes. Two are equal if they do the same operations.
 
     So a closure made afresh compiles nothing new, and a function whose globals have changed is not
-    mistaken for its former self. `function` is None if it closed over traced values.
+    mistaken for its former self. What it closes over is read once, here. `function` is None if it
+    closed over traced values.
     """
 
     def __init__(self, function: Any, arguments: PyTree, closed: ClosedJaxpr, result: Any) -> None:
         self._jaxpr, self._arguments, self.result = closed.jaxpr, arguments, result
-        self._fixed = [None if isinstance(c, jax.core.Tracer) else c for c in closed.consts]
+        self._fixed = [None if isinstance(c, jax.core.Tracer) else _own(c) for c in closed.consts]
         self.function = None if any(c is None for c in self._fixed) else function
         code = getattr(function, "__code__", type(function))
-        self._key = code, _operations(self._jaxpr), tuple(map(_contents, self._fixed))
+        shapes = jax.tree.structure((arguments, result))
+        self._key = code, shapes, _operations(self._jaxpr), tuple(map(_contents, self._fixed))
+        self._numbers = _numbers(closed) if self.function else None
         self._hash = hash(self._key)
 
     def __call__(self, captured: Sequence[Array], *arguments: Any) -> Any:
@@ -43,6 +46,18 @@ class Traced:
         flags = [id(variable) in used for variable in jaxpr.invars]
         return jax.tree.unflatten(jax.tree.structure(self._arguments), flags)
 
+    def takes(self, *arguments: Any) -> bool:
+        """Whether these have the shapes that it was traced at."""
+        return bool(jax.tree.flatten(_shapes(arguments)) == jax.tree.flatten(self._arguments))
+
+    def fingerprint(self) -> str:
+        """A hash of what it computes, the same in every process. Its source would miss closures."""
+        traced = jax.jit(lambda *arguments: self((), *arguments)).trace(*self._arguments)
+        # Newer releases of JAX leave large constants out of the text.
+        return hashlib.sha256(
+            traced.lower().as_text().encode() + _numbers(traced.jaxpr)
+        ).hexdigest()
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Traced) and self._key == other._key
 
@@ -50,7 +65,7 @@ class Traced:
         return self._hash
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _retraced, (self.function, self._arguments)
+        return _retraced, (self.function, self._arguments, self._numbers)
 
     def __repr__(self) -> str:
         return getattr(self.function, "__name__", "<function>")
@@ -58,7 +73,7 @@ class Traced:
 
 def trace(function: Callable[..., Any], *arguments: Any) -> tuple[Traced, tuple[Array, ...]]:
     """The traced function and the traced values it closes over, to be passed to it first."""
-    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
+    shapes = _shapes(arguments)
     # The fresh lambda defeats JAX's cache, which would not notice a changed closure.
     closed, result = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*shapes)
     captured = tuple(c for c in closed.consts if isinstance(c, jax.core.Tracer))
@@ -73,8 +88,42 @@ def untraceable(name: str, error: Exception) -> InputError:
     )
 
 
-def _retraced(function: Callable[..., Any], arguments: PyTree) -> Traced:
-    return trace(function, *arguments)[0]
+def _constants(part: Any) -> Iterator[Any]:
+    """The values that a jaxpr holds, and those of the jaxprs inside it."""
+    if isinstance(part, list | tuple):
+        for item in part:
+            yield from _constants(item)
+    elif isinstance(part, Literal):
+        yield part.val
+    elif isinstance(part, Jaxpr | ClosedJaxpr):
+        yield from getattr(part, "consts", ())
+        jaxpr = getattr(part, "jaxpr", part)
+        for equation in jaxpr.eqns:
+            yield from _constants([*equation.invars, *equation.params.values()])
+        yield from _constants(jaxpr.outvars)
+
+
+def _shapes(arguments: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
+
+
+def _own(constant: Any) -> Any:
+    """A NumPy array may be changed in place later."""
+    return constant if isinstance(constant, jax.Array) else np.array(constant)
+
+
+def _numbers(closed: ClosedJaxpr) -> bytes:
+    return hashlib.sha256(repr(list(map(_contents, _constants(closed)))).encode()).digest()
+
+
+def _retraced(function: Callable[..., Any], arguments: PyTree, numbers: bytes) -> Traced:
+    traced = trace(function, *arguments)[0]
+    if traced._numbers != numbers:
+        raise InputError(
+            "a number that a function closes over has changed since the game was built, so a copy "
+            "for another process would be another game: build it again, or use parameters"
+        )
+    return traced
 
 
 def _contents(constant: Any) -> Any:

@@ -53,9 +53,10 @@ def search(goal: Goal, starts: int, progress: Progress | None) -> Found:
         if descents[0].best.violation:
             return Found(descents)
         for i, (best, _) in enumerate(descents if responses.verify else descents[:1]):
-            if not best.violation and np.all(
-                (result := responses.verified(best.x)).status == "solved"
-            ):
+            if best.violation:
+                continue
+            result = responses.verified(best.x)
+            if np.all(result.status == "solved") and responses.agrees(best.x, result):
                 return Found(descents[i:], result, touches_edge(goal, best.x))
     return Found([])
 

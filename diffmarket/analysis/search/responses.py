@@ -18,6 +18,7 @@ from diffmarket.analysis.sweeps.plan import Plan
 from diffmarket.analysis.sweeps.rows import solve_rows
 from diffmarket.analysis.sweeps.targets import into_memory
 from diffmarket.engine import domain
+from diffmarket.engine.display import largest
 from diffmarket.engine.market import Market
 from diffmarket.engine.parameters import Resolver, Slot
 from diffmarket.engine.result import Result
@@ -96,6 +97,18 @@ class Responses:
             return solve(market)
         plan = _fitted(Plan(market, None, self.table))
         return into_memory(plan, run_locally, lambda done, total: None)
+
+    def agrees(self, x: np.ndarray, result: Result | xr.Dataset) -> bool:
+        """Whether `result` is the equilibrium that was searched on, and not one from a restart."""
+        if self.verify or not self.market.restarts:
+            return True
+        found = self._alone(x) if self.table is None else self._in_table(x, np.arange(self.size))
+        for name, value in zip(self.outputs, found[0], strict=True):
+            shown = np.asarray(result.outputs[name] if self.table is None else result[name])  # type: ignore[index]
+            noise = 1e-6 * largest(shown)
+            if not np.allclose(np.moveaxis(value, -1, 0), shown, 0, noise, equal_nan=True):
+                return False
+        return True
 
     def explain(self, x: np.ndarray) -> tuple[str, str]:
         """The status at a point without an answer, and why."""

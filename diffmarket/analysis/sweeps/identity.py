@@ -3,18 +3,16 @@
 import dataclasses
 import hashlib
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 from pathlib import PurePath
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from diffmarket.analysis.sweeps.plan import Plan, Variant
-from diffmarket.engine import steps
-from diffmarket.engine.market import Market
+from diffmarket.analysis.sweeps.plan import Plan
+from diffmarket.solvers.traced import Traced
 
 # Longer arrays are recorded by shape and hash. The sweep's own values are its coordinates.
 _MOST_ENTRIES = 10_000
@@ -33,43 +31,9 @@ def identity(plan: Plan) -> dict[str, str]:
         "wrt": list(variants[0].request.wrt),
         "verify": plan.verify,
     }
-    hidden = [_plain(plan.dims, 0), plan.chunk_shape, *map(_variant, variants)]
+    hidden = [_plain(plan.dims, 0), plan.chunk_shape, *(_plain(v.market, 0) for v in variants)]
     hidden += [_plain(times, 0) for times in plan.times.items()]
     return {"study": json.dumps(study), "fingerprint": _hash(json.dumps([study, hidden]).encode())}
-
-
-def _variant(variant: Variant) -> list[str]:
-    """Every field of the market, and its program if a field is a user's function."""
-    fields = json.dumps(_plain(variant.market, 0))
-    return [fields, _program(variant.market) if json.dumps(_FUNCTION) in fields else ""]
-
-
-def _program(market: Market) -> str:
-    """A function is known by what it computes: its name and source miss what it closes over."""
-    point = jax.eval_shape(steps.find, market).candidate.point
-    traced = jax.jit(lambda m, x: m.settle(x).outputs).trace(market, point)
-    # Newer releases of JAX leave large constants out of the text.
-    return json.dumps([traced.lower().as_text(), *map(_digest, _constants(traced.jaxpr))])
-
-
-def _constants(part: Any) -> Iterator[Any]:
-    """The values that a jaxpr holds, and those of the jaxprs inside it."""
-    if isinstance(part, list | tuple):
-        for item in part:
-            yield from _constants(item)
-    elif isinstance(part, Literal):
-        yield part.val
-    elif isinstance(part, Jaxpr | ClosedJaxpr):
-        yield from getattr(part, "consts", ())
-        jaxpr = getattr(part, "jaxpr", part)
-        for equation in jaxpr.eqns:
-            yield from _constants([*equation.invars, *equation.params.values()])
-        yield from _constants(jaxpr.outvars)
-
-
-def _digest(constant: Any) -> str:
-    is_key = jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key)
-    return _hash(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
 
 
 def _plain(value: Any, most: int) -> Any:
@@ -93,6 +57,8 @@ def _plain(value: Any, most: int) -> Any:
         return _hash(value)
     if isinstance(value, PurePath):
         return str(value)
+    if isinstance(value, Traced):
+        return value.fingerprint()
     if dataclasses.is_dataclass(value):
         names = [field.name for field in dataclasses.fields(value)]
     elif callable(value):

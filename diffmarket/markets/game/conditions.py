@@ -1,4 +1,12 @@
-"""First-order conditions of a game, on all players' variables laid end to end."""
+"""First-order conditions of a game, on all players' variables laid end to end.
+
+With constraints g(x) <= 0 and their multipliers λ, which all players share, these are the
+conditions of a variational equilibrium:
+
+    marginal loss + λ · ∂g/∂x = 0    for each variable between its bounds
+    λ >= 0,  g <= 0,  λ g = 0        for each inequality
+    g = 0                            for each equality
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,7 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from diffmarket.markets.game.layout import Layout
 from diffmarket.solvers.box import Box
+from diffmarket.solvers.constraints import Constraints
 
 Vector = Float[Array, " n"]
 
@@ -22,11 +32,34 @@ class Problem(NamedTuple):
     payoffs: Callable[[Vector], Float[Array, " players"]]
     start: Vector
     box: Box
-    players: int
+    layout: Layout
+    constraints: Constraints
 
-    @property
-    def variables(self) -> int:
-        return len(self.start) // self.players
+
+def conditions(problem: Problem, unknowns: Array, width: Vector | None = None) -> Array:
+    """What is complementary to each variable, and then to each multiplier.
+
+    `width` is positive for the variables that are at a corner of their owner's payoff.
+    """
+    x, multiplier = jnp.split(unknowns, [problem.layout.size])
+    loss = marginal_loss(problem, x) if width is None else loss_or_corner(problem, x, width)
+    if not problem.constraints.size:
+        return loss
+    charge, values = problem.constraints.priced(x, multiplier)
+    charge = charge if width is None else jnp.where(width > 0, 0.0, charge)
+    return jnp.concatenate([loss + charge, -values])
+
+
+def charged(problem: Problem, multiplier: Array) -> Problem:
+    """The game without constraints in which everyone pays their multipliers: the Lagrangians."""
+    if not problem.constraints.size:
+        return problem
+
+    def payoffs(x: Vector) -> Array:
+        values = jnp.where(multiplier == 0, 0.0, problem.constraints.function(x))
+        return problem.payoffs(x) - (multiplier * values).sum()
+
+    return problem._replace(payoffs=payoffs)
 
 
 def marginal_loss(problem: Problem, x: Vector) -> Vector:
@@ -65,6 +98,6 @@ def _own_payoff_and_slope(
         at = x if offset is None else x + direction * offset
         return jax.jvp(problem.payoffs, (at,), (direction,))
 
-    owns = np.repeat(np.eye(problem.players, dtype=bool), problem.variables, axis=0)
+    owns = jnp.equal(problem.layout.owner[:, None], jnp.arange(problem.layout.players))
     payoffs, slopes = jax.vmap(probe)(jnp.eye(len(x)))
     return jnp.where(owns, payoffs, 0.0).sum(axis=1), jnp.where(owns, slopes, 0.0).sum(axis=1)

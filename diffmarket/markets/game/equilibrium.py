@@ -4,121 +4,193 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from diffmarket.markets.game.conditions import (
-    Problem,
-    Vector,
-    corner_widths,
-    loss_or_corner,
-)
-from diffmarket.markets.game.replies import reply_in_turn
+from diffmarket.markets.game import starts
+from diffmarket.markets.game.conditions import Problem, Vector, charged, conditions, corner_widths
+from diffmarket.markets.game.layout import Layout
+from diffmarket.markets.game.starts import Restart
 from diffmarket.solvers import complementarity
-from diffmarket.solvers.box import Box, scattered
+from diffmarket.solvers.arrays import either
+from diffmarket.solvers.box import Box
 from diffmarket.solvers.complementarity import Solution, is_degenerate, on_bounds, semismooth_newton
-from diffmarket.solvers.fixed_point import accelerated_fixed_point
+from diffmarket.solvers.constraints import dependence
 from diffmarket.solvers.implicit import implicit
 from diffmarket.solvers.linalg import diagonal, gauss_jordan
 from diffmarket.solvers.loops import iterate, multistart
 
-# Each attempt plays so many rounds of best replies and hands the result to Newton. The first three
-# begin at the user's start, the rest at points scattered around it.
-_ROUNDS = (0, 3, 40, 0, 0, 0, 0, 12)
-_FROM_START = 3
 _RUNAWAY = 1e7  # times a variable's typical size
-_CONVERGED = 1e-7  # comparing values cannot place a smooth peak much more finely
+_NUDGE = 0.05  # of a variable's size: how far from a singular point Newton is tried again
+_SAME = 1e-3  # of that size: how close it must come back, or stay, to be at the same point
 
 
 class StationaryPoint(NamedTuple):
-    """`side` tells which bound holds each variable, and `width` is positive at a corner."""
+    """`unknowns` are the variables and then the multipliers, which have the typical sizes `unit`.
 
-    x: Vector
-    side: Vector
+    `side` tells which bound holds each unknown, and `width` is positive at a corner. Of the
+    `dependent` constraints, those that are `dropped` leave the others independent. A `singular`
+    point has no derivatives, and may or may not lie in a `continuum`.
+    """
+
+    unknowns: Array
+    side: Array
     width: Vector
+    unit: Array
+    dependent: Array
+    dropped: Array
     singular: Array
+    continuum: Array
     degenerate: Array
 
 
-def find(problem: Problem) -> tuple[StationaryPoint, Array]:
+def find(problem: Problem, restart: Restart) -> tuple[StationaryPoint, Array]:
     """A point, and whether the conditions hold at it."""
-    box, seeds = problem.box, _seeds(problem)
-    zero, no = jnp.zeros_like(problem.start), jnp.array(False)
+    size, count = problem.layout.size, problem.constraints.size
+    seeds, rounds = starts.plan(problem, restart)
+    none, no = jnp.zeros(count), jnp.array(False)
+    first = jnp.concatenate([seeds[0], none])
+    blank = StationaryPoint(
+        first, 0 * first, 0 * seeds[0], none + 1, none > 0, none > 0, no, no, no
+    )
 
     def attempt(index: Array) -> tuple[StationaryPoint, Array]:
-        rounds = jnp.asarray(_ROUNDS)[index]
-        play = partial(reply_in_turn, problem)
-        x, converged = accelerated_fixed_point(play, seeds[index], box, rounds, _CONVERGED)
-        # A loop of one pass or none: under vmap that skips work, which `cond` does not.
-        width = iterate(lambda _: corner_widths(problem, x), lambda _: converged, zero, 1)
-        found = semismooth_newton(partial(loss_or_corner, problem, width=width), x, box)
-        singular = complementarity.is_singular(found, box)
-        holds = found.converged & jnp.all((width == 0) | (abs(found.x - x) < width))
-        # Players who chase each other without end get so far that the gap looks like rounding.
-        holds &= ~(singular & jnp.any((found.side == 0) & (abs(found.x) > _RUNAWAY * box.unit)))
-        if problem.variables > 1:
-            # Two variables on one ridge repeat a condition, and miss the one along it.
-            holds &= ~(singular & jnp.any(width > 0))
-        point = StationaryPoint(found.x, found.side, width, singular, is_degenerate(found, box))
-        # A stationary point that is no peak is kept in case nothing better turns up.
-        return point, jnp.where(holds, _curves_down(problem, found, width), -jnp.inf)
+        """Four passes through one body, which compiles once. The first solves. In a restart the
+        second plays a round from its point; if that is singular, the others start beside it."""
 
-    point, score = multistart(attempt, len(_ROUNDS), StationaryPoint(seeds[0], zero, zero, no, no))
+        def next_pass(state: Any) -> Any:
+            number, point, score = state
+            span = jnp.maximum(abs(x := point.unknowns[:size]), problem.box.unit)
+            sign = jnp.array([0.0, 0.0, 1.0, -1.0])[number]
+            nudge = sign * _NUDGE * span * np.cos(1 + np.arange(size) ** 2)
+            seed = point.unknowns.at[:size].set(problem.box.clip(x + nudge))
+            played, found, height = _from_seed(
+                problem, seed, jnp.where(number == 0, rounds[index], number == 1)
+            )
+            reached = jnp.where(number == 1, played, found.unknowns)[:size]
+            is_same = jnp.all(abs(reached - x) <= _SAME * span)
+            score = jnp.where((number == 1) & ~is_same, score / 2, score)
+            continuum = point.continuum | ((number > 1) & ~is_same)
+            later = point._replace(continuum=continuum), score
+            point, score = either(number == 0, (found, height), later)
+            following = jnp.where((number == 0) & (restart.number == 0), 2, number + 1)
+            ends = (score < 0) | ((following > 1) & (~point.singular | point.continuum))
+            return jnp.where(ends, 4, following), point, score
+
+        seeded = blank._replace(unknowns=jnp.concatenate([seeds[index], none]))
+        return iterate(next_pass, lambda s: s[0] < 4, (jnp.array(0), seeded, jnp.zeros(())), 4)[1:]
+
+    point, score = multistart(attempt, len(seeds), blank)
     return point, score >= 0
 
 
+def _from_seed(
+    problem: Problem, seed: Array, rounds: Array
+) -> tuple[Array, StationaryPoint, Array]:
+    """Where rounds of play lead, Newton's point from there, and its score: 1 at a peak, 0 at
+    another stationary point, which is kept in case nothing better turns up, and else negative."""
+    size, count = problem.layout.size, problem.constraints.size
+    played, converged, box = starts.play(problem, seed, rounds)
+    x, lagrangian = played[:size], charged(problem, played[size:])
+    # A loop of one pass or none: under vmap that skips work, which `cond` does not.
+    width = iterate(lambda _: corner_widths(lagrangian, x), lambda _: converged, 0 * x, 1)
+    josephy = count > 0 or problem.layout.is_table
+    found = semismooth_newton(partial(conditions, problem, width=width), played, box, josephy)
+    dropped, dependent = _dependence(found, box, size)
+    singular = complementarity.is_singular(found._replace(side=_held(found.side, dropped)), box)
+    holds = found.converged & jnp.all((width == 0) | (abs(found.x[:size] - x) < width))
+    # Players who chase each other without end get so far that the gap looks like rounding.
+    holds &= ~(singular & jnp.any((found.side == 0) & (abs(found.x) > _RUNAWAY * box.unit)))
+    if size > problem.layout.players:
+        # Two variables on one ridge repeat a condition, and miss the one along it.
+        holds &= ~(singular & jnp.any(width > 0))
+    degenerate = is_degenerate(found, box) | dependent.any()
+    marks = dependent, dropped, singular, jnp.array(False), degenerate
+    point = StationaryPoint(found.x, found.side, width, box.unit[size:], *marks)
+    is_peak = _curves_down(problem.layout, found, box, width)
+    return played, point, jnp.where(holds, is_peak, -jnp.inf).astype(float)
+
+
 def refine(
-    linearized: Callable[[Array], tuple[Array, Array]], guess: Array, box: Box, players: int
+    linearized: Callable[[Array], tuple[Array, Array]], guess: Array, box: Box, layout: Layout
 ) -> tuple[StationaryPoint, Array]:
     """Points with lanes from good guesses, and which are regular peaks. `find` takes the rest."""
-    found = complementarity.semismooth_newton_in_lanes(linearized, guess, box)
-    free = found.side == 0
-    owner = np.arange(len(guess)) // (len(guess) // players)
-    own = (owner[:, None] == owner)[..., None] & free[:, None] & free
-    blocks = jnp.where(own, found.jacobian, np.eye(len(guess))[..., None])
-    curvature = diagonal(blocks) if len(guess) == players else gauss_jordan(blocks, guess)[1]
+    size, count = layout.size, len(guess) - layout.size
+    found = complementarity.semismooth_newton_in_lanes(linearized, guess, box, count)
+    x, free = found.x[:size], found.side[:size] == 0
+    own = (layout.owner[:, None] == layout.owner)[..., None] & free[:, None] & free
+    blocks = jnp.where(own, found.jacobian[:size, :size], np.eye(size)[..., None])
+    curvature = diagonal(blocks) if size == layout.players else gauss_jordan(blocks, x)[1]
+    degenerate = is_degenerate(found, box)
     holds = found.converged & jnp.all(curvature > 0, axis=0)
-    width, singular = jnp.zeros_like(guess), jnp.zeros_like(holds)
-    return StationaryPoint(found.x, found.side, width, singular, is_degenerate(found, box)), holds
+    if count:
+        # A constraint that is tight at no price may repeat another.
+        holds &= ~degenerate
+    no, none = jnp.zeros_like(holds), jnp.zeros_like(guess[size:], bool)
+    marks = none, none, no, no, degenerate
+    return StationaryPoint(found.x, found.side, jnp.zeros_like(x), box.unit[size:], *marks), holds
 
 
 def differentiable(
     problem_of: Callable[[PyTree], Problem], game: PyTree, point: StationaryPoint
-) -> Vector:
-    """The point's variables, with the derivatives that its active conditions imply."""
+) -> Array:
+    """The point's unknowns, with the derivatives that its active conditions imply."""
 
-    def conditions(x: Vector, given: Any) -> Vector:
+    def residual(unknowns: Array, given: Any) -> Array:
         game, point = given
         problem = problem_of(game)
-        at = problem.box.inside(x)
-        loss = loss_or_corner(problem, at, point.width)
-        return jnp.where(point.side == 0, loss, x - on_bounds(x, point.side, problem.box))
+        box = whole_box(problem, point.unit)
+        active = conditions(problem, box.inside(unknowns), point.width)
+        bound = on_bounds(jax.lax.stop_gradient(unknowns), point.side, box)
+        return jnp.where(_held(point.side, point.dropped) == 0, active, unknowns - bound)
 
-    def step(x: Vector, given: Any, change: Vector) -> Vector:
+    def step(unknowns: Array, given: Any, change: Array) -> Array:
         game, point = given
-        _, jacobian = complementarity.linearize(lambda y: conditions(y, given), x)
-        size = problem_of(game).box.size(x)
-        return complementarity.active_step(jacobian, change, point.side, size)
+        _, jacobian = complementarity.linearize(lambda y: residual(y, given), unknowns)
+        size = whole_box(problem_of(game), point.unit).size(unknowns)
+        return complementarity.active_step(jacobian, change, _held(point.side, point.dropped), size)
 
-    x = implicit(conditions, point.x, (game, point), step)
-    return on_bounds(x, point.side, problem_of(game).box)
-
-
-def _seeds(problem: Problem) -> Array:
-    start = problem.box.clip(problem.start)
-    lower, upper = problem.box.window(start, 3.0)
-    others = lower + scattered(len(_ROUNDS) - _FROM_START, len(start)) * (upper - lower)
-    return jnp.concatenate([jnp.tile(start, (_FROM_START, 1)), others])
+    unknowns = implicit(residual, point.unknowns, (game, point), step)
+    return on_bounds(unknowns, point.side, whole_box(problem_of(game), point.unit))
 
 
-def _curves_down(problem: Problem, found: Solution, width: Vector) -> Array:
-    """Whether no player's payoff curves upward in any direction of its own free variables."""
-    players, variables = problem.players, problem.variables
-    size = jnp.where((found.side == 0) & (width == 0), problem.box.size(found.x), 0.0)
-    scaled = jnp.where(size[:, None] * size > 0, found.jacobian, 0.0)
+def whole_box(problem: Problem, unit: Array) -> Box:
+    """The box of the variables and the multipliers."""
+    return problem.constraints.with_multipliers(problem.box, unit)
+
+
+def _held(side: Array, dropped: Array) -> Array:
+    """`side`, with the multipliers of dropped constraints held where they are."""
+    return jnp.where(jnp.pad(dropped, (len(side) - len(dropped), 0)), -1.0, side)
+
+
+def _dependence(found: Solution, box: Box, size: int) -> tuple[Array, Array]:
+    """Among the tight constraints, as functions of the variables that are off their bounds."""
+    if len(found.x) == size:
+        return jnp.zeros(0, bool), jnp.zeros(0, bool)
+    gradients, scale = found.jacobian[size:, :size], box.size(found.x)[:size]
+    tight = abs(found.value[size:]) <= 1e-9 * abs(gradients) @ scale
+    free = jnp.minimum(found.x - box.lower, box.upper - found.x)[:size] > 1e-9 * scale
+    span = jnp.maximum(abs(found.x), box.unit)[:size]
+    rows = jnp.where(tight[:, None] & free, gradients * span, 0.0)
+    dropped, dependent = dependence(rows, found.side[size:] == 0)
+    return dropped & tight, dependent & tight
+
+
+def _curves_down(layout: Layout, found: Solution, box: Box, width: Vector) -> Array:
+    """Whether no player's payoff curves upward along its own free variables and the constraints."""
+    n, free = layout.size, found.side == 0
+    size = jnp.where(free[:n] & (width == 0), box.size(found.x)[:n], 0.0)
+    scaled = jnp.where(size[:, None] * size > 0, found.jacobian[:n, :n], 0.0)
     scaled = scaled * size[:, None] * size
     slack = 1e-9 * abs(scaled).sum(axis=1) + 1e-290
-    blocks = (scaled + jnp.diag(slack)).reshape(players, variables, players, variables)
-    own = jnp.einsum("iaib->iab", blocks)
-    return jnp.all(own > 0) if variables == 1 else jnp.all(jnp.isfinite(jnp.linalg.cholesky(own)))
+    if len(free) > n:
+        across = jnp.where(free[n:, None] & (size > 0), found.jacobian[n:, :n], 0.0) * size
+        across /= jnp.linalg.norm(across, axis=1, keepdims=True) + 1e-150
+        weight = 1e4 * abs(scaled).max()
+        scaled, slack = scaled + weight * across.T @ across, slack + 1e-13 * weight
+    padded = jnp.pad(scaled, (0, 1))[layout.slots[:, :, None], layout.slots[:, None]]
+    own = padded + layout.rows(slack, 1.0)[:, None] * jnp.eye(layout.slots.shape[1])
+    return jnp.all(own > 0) if n == layout.players else jnp.isfinite(jnp.linalg.cholesky(own)).all()

@@ -1,7 +1,8 @@
 """A proof that a player with one variable cannot gain, from bounds on its payoff's derivatives.
 
 The range on each side of the candidate is cut into cells. If in each the payoff is concave, or
-falls away from the candidate throughout, no point of the range is higher.
+falls away from the candidate throughout, no point of the range is higher. Under constraints
+the payoff is the Lagrangian, which no feasible point's payoff exceeds.
 """
 
 import jax

@@ -45,7 +45,7 @@ def tuned(options: Options, static_argnums: Sequence[int] = ()) -> Callable[...,
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
-            if is_traced(arguments) or is_traced(_nothing()) or not device.is_cpu():
+            if is_traced(arguments) or is_traced(inside_jit()) or not device.is_cpu():
                 return plain(*arguments)
             light = jax.config.values["jax_disable_most_optimizations"]
             with building:
@@ -58,8 +58,8 @@ def tuned(options: Options, static_argnums: Sequence[int] = ()) -> Callable[...,
 
 
 @jax.jit
-def _nothing() -> bool:
-    """Traced exactly when it is called inside `jit`, where JAX refuses compiler options."""
+def inside_jit() -> bool:
+    """A value that is traced exactly inside `jit`, where JAX refuses compiler options."""
     return False
 
 

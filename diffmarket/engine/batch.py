@@ -5,6 +5,7 @@ concrete numbers, where its own control flow runs in Python and only the steps i
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -22,11 +23,9 @@ from diffmarket.engine.status import Code
 from diffmarket.engine.steps import Verdict
 from diffmarket.solvers.arrays import branch, either, filled, namespace, repeat
 from diffmarket.solvers.xla import device
-from diffmarket.solvers.xla.compiling import WIDE_VECTORS, is_traced, tuned
+from diffmarket.solvers.xla.compiling import QUICK_TO_COMPILE, WIDE_VECTORS, is_traced, tuned
 from diffmarket.solvers.xla.mapping import everywhere, into_lanes, out_of_lanes
 
-# A cold solve or a search runs as long as its slowest lane, and is wide already.
-_MOST_SLOW_LANES = 16
 # Under `vmap`, fewer points than this do not repay compiling a warm start.
 _FEW = 32
 
@@ -57,7 +56,7 @@ def solve_batch(
 
     real, slow_lanes = np.arange(length) < batch.size, lanes
     if batching.refine:
-        slow_lanes = min(lanes, device.block_width(math.gcd(batching.lanes, _MOST_SLOW_LANES)))
+        slow_lanes = min(lanes, device.block_width(math.gcd(batching.lanes, batching.slow_lanes)))
     if warm and batching.refine:
         stride = row * -(-lanes // row) if 4 * row <= batch.size else lanes
         anchor = _anchor(batch)
@@ -173,6 +172,16 @@ def _at_once(batch: Batch, length: int, verify: bool, explain: bool) -> Verdict:
     return steps.verdict_at(market, found) if verify else Verdict(found, xp.full(length, np.nan))
 
 
+def _tuned_by_lanes(static_argnums: tuple[int, ...]) -> Callable[..., Any]:
+    """`tuned` for a function of a batch, to suit its market's `slow_lanes`."""
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        one, many = (tuned(x, static_argnums)(function) for x in (QUICK_TO_COMPILE, WIDE_VECTORS))
+        return lambda batch, *more: (one if batch.batching.slow_lanes == 1 else many)(batch, *more)
+
+    return decorate
+
+
 def _anchor(batch: Batch) -> Candidate:
     """A solved point of the batch, if one of a few is."""
     size, traced = batch.size, is_traced(batch)
@@ -236,7 +245,7 @@ def _predicted(
     return jax.tree.map(predict, fallback, *points)
 
 
-@tuned(WIDE_VECTORS, static_argnums=(3, 4))
+@_tuned_by_lanes(static_argnums=(3, 4))
 def _cold(
     batch: Batch, verdict: Verdict, wanted: Array, storage: Storage, lanes: int, restart: Any
 ) -> Verdict:

@@ -149,3 +149,6 @@ class Batching(NamedTuple):
     on_host: bool = False
     #: `for_device(market, points)` gives NumPy's points the shapes that compiled code would.
     for_device: Callable[..., PyTree] = lambda market, points: points
+    #: With `refine`, the most points side by side in a cold solve or a search, which run as long as
+    #: their slowest lane. At 1 they compile in a third of the time.
+    slow_lanes: int = 16

@@ -222,6 +222,17 @@ def is_singular(solution: Solution, box: Box) -> Bool[Array, ""]:
     return ~jnp.all((abs(response) < 1e10 * expected) & (reach > 0))
 
 
+def null_direction(solution: Solution, box: Box) -> Vector:
+    """Where the conditions change least, by one step of inverse iteration. Its longest entry is one
+    size of that variable."""
+    x, side, _, _, jacobian = solution
+    span, identity = abs(x) + box.unit, jnp.eye(len(x))
+    scaled = jacobian * span / (_reach(jacobian, span)[:, None] + 1e-300) + 1e-9 * identity
+    probe = jnp.where(side == 0, np.cos(np.arange(len(x)) ** 2), 0.0)
+    response = linalg.solve(jnp.where(side[:, None] == 0, scaled, identity), probe)
+    return span * response / abs(response).max()
+
+
 def is_degenerate(solution: Solution, box: Box, within: float = _ACCEPTED) -> Bool[Array, "..."]:
     """Whether a variable is on a bound with `F` zero too, so that derivatives are one-sided."""
     x, _, _, value, jacobian = solution

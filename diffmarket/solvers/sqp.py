@@ -52,7 +52,7 @@ def ascend(
         return jnp.concatenate([pull - jax.jacfwd(value)(both[:size]), -values])
 
     def advance(state: Any) -> Any:
-        both, penalty, best, _ = state
+        both, penalty, best, *_ = state
         both = whole.inside(both)
         x, multiplier = both[:size], both[size:]
         residual, jacobian = linearize(conditions, both)
@@ -74,17 +74,19 @@ def ascend(
         feasible = (excess <= allowed).all(axis=1) & (merit > -jnp.inf)
         heights = jnp.where(feasible, heights, -jnp.inf)
         found = Trial(trials[jnp.argmax(heights)], heights.max())
-        gains = abs(merit[chosen] - merit[-1]) > 1e-14 * abs(merit[-1])
+        gain = abs(merit[chosen] - merit[-1]) / abs(merit[-1])
         grows = jnp.any(abs(step[size:]) > 0.1 * abs(multiplier) + 1e-6 * unit)
-        mends = ~feasible[chosen] & short & jnp.any(abs(step[:size]) > 1e-14 * box.size(x))
+        mends = ~feasible[chosen] & (excess[chosen] @ unit < 0.9 * excess[-1] @ unit)
+        goes_on = jnp.isfinite(step).all() & ((gain > 1e-14) | grows | mends)
         both = whole.clip(jnp.concatenate([trials[chosen], multiplier + step[size:]]))
         best = either(found.value >= best.value, found, best)
-        return both, penalty, best, jnp.isfinite(step).all() & (gains | grows | mends)
+        return both, penalty, best, (gain < 1e-8) & ~grows, goes_on
 
     both = jnp.concatenate([box.clip(start), 0 * unit])
-    first = both, 0 * unit, Trial(start, jnp.full((), -jnp.inf, float)), jnp.array(True)
-    both, _, best, goes_on = iterate(advance, lambda state: state[-1], first, _MOST_STEPS)
-    return Ascent(best, both[:size], ~goes_on & jnp.isfinite(both).all())
+    none = Trial(start, jnp.full((), -jnp.inf, float))
+    first = both, 0 * unit, none, jnp.array(False), jnp.array(True)
+    both, _, best, stalled, _ = iterate(advance, lambda state: state[-1], first, _MOST_STEPS)
+    return Ascent(best, both[:size], stalled & jnp.isfinite(both).all())
 
 
 def _convex(hessian: Float[Array, "n n"], x: Point, box: Box) -> Float[Array, "n n"]:

@@ -61,26 +61,26 @@ def find(problem: Problem, restart: Restart) -> tuple[StationaryPoint, Array]:
         second plays a round from its point; if that is singular, the others start beside it."""
 
         def next_pass(state: Any) -> Any:
-            number, point, score = state
+            number, point, direction, score = state
             span = jnp.maximum(abs(x := point.unknowns[:size]), problem.box.unit)
-            sign = jnp.array([0.0, 0.0, 1.0, -1.0])[number]
-            nudge = sign * _NUDGE * span * np.cos(1 + np.arange(size) ** 2)
+            nudge = jnp.where(number > 1, jnp.where(number == 2, _NUDGE, -_NUDGE) * direction, 0.0)
             seed = point.unknowns.at[:size].set(problem.box.clip(x + nudge))
-            played, found, height = _from_seed(
-                problem, seed, jnp.where(number == 0, rounds[index], number == 1)
-            )
+            turns = jnp.where(number == 0, rounds[index], number == 1)
+            played, found, loosest, height = _from_seed(problem, seed, turns)
             reached = jnp.where(number == 1, played, found.unknowns)[:size]
             is_same = jnp.all(abs(reached - x) <= _SAME * span)
             score = jnp.where((number == 1) & ~is_same, score / 2, score)
             continuum = point.continuum | ((number > 1) & ~is_same)
-            later = point._replace(continuum=continuum), score
-            point, score = either(number == 0, (found, height), later)
+            later = point._replace(continuum=continuum), direction, score
+            point, direction, score = either(number == 0, (found, loosest, height), later)
             following = jnp.where((number == 0) & (restart.number == 0), 2, number + 1)
             ends = (score < 0) | ((following > 1) & (~point.singular | point.continuum))
-            return jnp.where(ends, 4, following), point, score
+            return jnp.where(ends, 4, following), point, direction, score
 
         seeded = blank._replace(unknowns=jnp.concatenate([seeds[index], none]))
-        return iterate(next_pass, lambda s: s[0] < 4, (jnp.array(0), seeded, jnp.zeros(())), 4)[1:]
+        state = jnp.array(0), seeded, 0 * seeds[0], jnp.zeros(())
+        _, point, _, score = iterate(next_pass, lambda state: state[0] < 4, state, 4)
+        return point, score
 
     point, score = multistart(attempt, len(seeds), blank)
     return point, score >= 0
@@ -88,9 +88,12 @@ def find(problem: Problem, restart: Restart) -> tuple[StationaryPoint, Array]:
 
 def _from_seed(
     problem: Problem, seed: Array, rounds: Array
-) -> tuple[Array, StationaryPoint, Array]:
-    """Where rounds of play lead, Newton's point from there, and its score: 1 at a peak, 0 at
-    another stationary point, which is kept in case nothing better turns up, and else negative."""
+) -> tuple[Array, StationaryPoint, Vector, Array]:
+    """Where rounds of play lead, Newton's point from there, its loosest direction, and its score.
+
+    That is 1 at a peak, and 0 at another stationary point, which is kept in case nothing better
+    turns up.
+    """
     size, count = problem.layout.size, problem.constraints.size
     played, converged, box = starts.play(problem, seed, rounds)
     x, lagrangian = played[:size], charged(problem, played[size:])
@@ -99,10 +102,14 @@ def _from_seed(
     josephy = count > 0 or problem.layout.is_table
     found = semismooth_newton(partial(conditions, problem, width=width), played, box, josephy)
     dropped, dependent = _dependence(found, box, size)
-    singular = complementarity.is_singular(found._replace(side=_held(found.side, dropped)), box)
+    independent = found._replace(side=_held(found.side, dropped))
+    singular = complementarity.is_singular(independent, box)
+    loosest = complementarity.null_direction(independent, box)[:size]
     holds = found.converged & jnp.all((width == 0) | (abs(found.x[:size] - x) < width))
     # Players who chase each other without end get so far that the gap looks like rounding.
     holds &= ~(singular & jnp.any((found.side == 0) & (abs(found.x) > _RUNAWAY * box.unit)))
+    # Likewise, dependent multipliers can cancel at a size that drowns the payoffs.
+    holds &= ~jnp.any(dependent & (abs(found.x) > _RUNAWAY / 100 * box.unit)[size:])
     if size > problem.layout.players:
         # Two variables on one ridge repeat a condition, and miss the one along it.
         holds &= ~(singular & jnp.any(width > 0))
@@ -110,7 +117,7 @@ def _from_seed(
     marks = dependent, dropped, singular, jnp.array(False), degenerate
     point = StationaryPoint(found.x, found.side, width, box.unit[size:], *marks)
     is_peak = _curves_down(problem.layout, found, box, width)
-    return played, point, jnp.where(holds, is_peak, -jnp.inf).astype(float)
+    return played, point, loosest, jnp.where(holds, is_peak, -jnp.inf).astype(float)
 
 
 def refine(

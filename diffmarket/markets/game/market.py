@@ -260,6 +260,7 @@ class Game(Market):
             screen=Game._screen if size == players else None,
             # One by one, a start that fails would borrow its neighbour's answer.
             few=0 if any(key.split(".")[0] == "start" for key in varying) else Batching().few,
+            slow_lanes=1 if count or self._layout.is_table else Batching().slow_lanes,
         )
 
     def _find(self) -> Candidate:

@@ -18,6 +18,7 @@ RESTARTS = 6
 # begin at the start, or in a restart at the better reply, and the rest at scattered points.
 _ROUNDS, _FROM_START = np.array([0, 3, 40, 0, 0, 0, 0, 12]), 3
 _ROUNDS_AGAIN, _FROM_REPLY = np.array([4, 40, 0, 0, 0, 0, 0, 0]), 2
+_STIFFNESS = 10.0  # of the augmented Lagrangian, beside the payoffs
 _CONVERGED = 1e-7  # comparing values cannot place a smooth peak much more finely
 
 
@@ -56,7 +57,7 @@ def play(problem: Problem, seed: Array, rounds: Array) -> tuple[Array, Array, Bo
         return *accelerated_fixed_point(one_round, seed, box, rounds, _CONVERGED), box
     scale = swing(constraints.values, seed[:size], problem.box)
     unit = swing(lambda x: abs(problem.payoffs(x)).sum(), seed[:size], problem.box) / scale
-    box, weight = constraints.with_multipliers(problem.box, unit), unit / scale
+    box, weight = constraints.with_multipliers(problem.box, unit), _STIFFNESS * unit / scale
 
     def with_multipliers(unknowns: Array) -> Array:
         def moved(x: Vector) -> Array:

@@ -111,7 +111,7 @@ def audit(family, games, rng):
     starts = rng.uniform(0, uppers) * (rng.random((games, 1, 1)) > 0.2)
     parameters = studies[0][0] | {"money": 1.0, "quantity": 1.0}
     game = dm.Game(scaled, starts[0], lower=0.0, upper=uppers[0], parameters=parameters)
-    counts = dict.fromkeys(["solved", "deviation", "not-converged", "wrong", "missed", "other"], 0)
+    counts = dict.fromkeys(["solved", "deviation", "not-converged", "wrong", "missed"], 0)
     for (given, upper), start, size, worth in zip(studies, starts, quantity, money, strict=True):
         changes = {"start": start * size, "upper": upper * size, "quantity": size, "money": worth}
         result = dm.solve(game.replace(given | changes))
@@ -119,18 +119,18 @@ def audit(family, games, rng):
         if status == "solved":
             x = np.asarray(result.strategy) / size
             counts["wrong"] += not regret(family, x, given, upper) < 1e-7
-        elif scipy_finds_one(family, given, upper, rng):
-            counts["missed" if status == "not-converged" else "other"] += 1
+        else:
+            counts["missed"] += scipy_finds_one(family, given, upper, rng)
     return [family.name, games, *counts.values()]
 
 
 def main(games=1000):
     header = ["family", "games", "`solved`", "`deviation`", "`not-converged`", "solved wrongly"]
-    header += ["`not-converged`, SciPy finds one", "`deviation`, SciPy finds one"]
+    header += ["not solved, and SciPy finds one"]
     with np.errstate(all="ignore"):
         rows = [audit(kind, games, np.random.default_rng(i)) for i, kind in enumerate(FAMILIES)]
     harness.print_table(header, rows)
-    if any(row[5] or row[6] >= 0.01 * games for row in rows):
+    if any(row[5] or row[6] > 0.02 * (row[2] + row[6]) for row in rows):
         raise SystemExit("the audit failed")
 
 

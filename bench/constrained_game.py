@@ -2,8 +2,6 @@
 
 from bench import harness  # isort: skip
 
-import time
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -110,13 +108,15 @@ def fleets(size):
 
 
 def compiling():
-    """Tracing and compiling a verified `solve`, which is not run."""
+    """Tracing and compiling a verified `solve` with XLA's optimiser. It is not run."""
     table = []
     for size in 20, 200, 2000:
-        game, start = fleets(size), time.process_time()
-        jax.jit(dm.solve).lower(game).compile()
-        table.append([size, f"{time.process_time() - start:.0f}"])
-    harness.print_table(["variables", "compiling, s"], table)
+        games = fleets(size), fleets(size).replace(constraints=None)
+        spent = [
+            harness.seconds(lambda g=g: jax.jit(dm.solve).lower(g).compile())[0] for g in games
+        ]
+        table.append([size, *(f"{seconds:.0f}" for seconds in spent)])
+    harness.print_table(["variables", "with a cap, s", "without, s"], table)
 
 
 if __name__ == "__main__":

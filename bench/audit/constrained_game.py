@@ -219,7 +219,9 @@ def judge(family, game, seed):
     for i, best in enumerate(best_payoffs(family, given, upper, other, rng)):
         moved = other.copy()
         moved[family.owns[i] > 0] = replies[i] / quantity
-        if best > -np.inf and not family.payoffs(moved, given, np)[i] > best - 1e-6 * (1 + abs(best)):
+        if best > -np.inf and not family.payoffs(moved, given, np)[i] > best - 1e-6 * (
+            1 + abs(best)
+        ):
             return "solved", "poor reply"
     return "solved", ""
 

@@ -1,7 +1,7 @@
 """Drawing one line plot or heat map of a sweep, with the points that have no answer hatched."""
 
 from datetime import UTC
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,8 @@ def draw_lines(
     scale: Scale, values: np.ndarray, labels: list[str], failures: np.ndarray, axes: Axes
 ) -> None:
     places, edges = _cells(scale)
+    exists = np.isfinite(values).any(axis=0)
+    values, labels = values[:, exists], list(compress(labels, exists))
     known = np.isfinite(values)
     count = np.add.reduceat(known, scale.starts, dtype=float)
     mean = np.add.reduceat(np.where(known, values, 0.0), scale.starts)

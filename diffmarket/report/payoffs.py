@@ -27,7 +27,7 @@ def payoffs(subject: Subject) -> list[Section]:
         result = solve(market, verify=False)
         caption += " These bids meet the first-order conditions, but they are no equilibrium."
     curves = list(market.payoff_curves(result.bids)) if result.status.answered else []
-    curves = [curve for curve in curves if np.isfinite(curve.payoffs).any()]
+    curves = [curve for curve in curves if np.isfinite(curve.payoffs).sum() > 1]
     if len(curves) > _MOST_CURVES:
         caption += f" {_MOST_CURVES} of {len(curves):,} are shown."
     panels = [

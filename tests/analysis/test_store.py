@@ -237,9 +237,15 @@ def test_another_study_is_refused(store, one_thread, finished, change, named):
     assert files(store) == before
 
 
-def test_a_game_is_known_by_what_its_payoffs_compute():
+@pytest.mark.parametrize("key", ["payoffs", "constraints", "equalities", "derived"])
+def test_a_game_is_known_by_what_its_functions_compute(key):
     def run(best):
-        game = dm.Game(lambda x, p: -((x - p["a"] * best) ** 2), [0.0], parameters={"a": 1.0})
+        def function(x, p):
+            value = -((x - p["a"] * best) ** 2)
+            return {"value": value} if key == "derived" else value
+
+        given = {"payoffs": lambda x, p: -(x**2), key: function}
+        game = dm.Game(**given, start=[0.0], parameters={"a": 1.0})
         return identity(Plan(game, {"a": [1.0, 2.0]}))["fingerprint"]
 
     assert run(np.array([1.0])) == run(np.array([1.0])) != run(np.array([2.0]))

@@ -49,8 +49,9 @@ def test_units_do_not_matter(specimen, market, result, quantity, price):
     other = dm.solve(specimen.rescaled(market, quantity, price))
     assert other.status == "solved"
     for name, unit in result.units.items():
-        # A game does not know its units: its strategy is a quantity and its payoff money.
-        powers = {"strategy": (1, 0), "payoff": (1, 1)}.get(name) or UNITS[unit]
+        # A game does not know its units: here they are a quantity, money and a price.
+        own = {"strategy": (1, 0), "payoff": (1, 1), "multiplier": (0, 1)}
+        powers = own.get(name) or UNITS[unit]
         back = np.asarray(other.outputs[name]) / (quantity ** powers[0] * price ** powers[1])
         assert_same(specimen, back, result.outputs[name], result, name)
 

@@ -68,25 +68,70 @@ def blended(start=0.5, lower=-np.inf, upper=np.inf, **given):
     return dm.Game(blend, start, lower=lower, upper=upper, parameters=parameters)
 
 
+LOW, _, HIGH = np.sort(np.roots([-4, 0, 4, 0.3]))
+
+
 @pytest.mark.parametrize("constant", [0.0, 1e9])
-def test_a_local_peak_beside_a_higher_one_is_not_solved(constant):
+def test_a_local_peak_is_left_for_the_higher_one_beside_it(constant):
     game = blended(start=[1.0, -1.0], wells=1.0, slope=0.3, constant=constant)
-    result = dm.solve(game)
-    low, _, high = np.sort(np.roots([-4, 0, 4, 0.3]))
+    local = dm.solve(game, verify=False)
+    assert_allclose(local.strategy, [HIGH, LOW], rtol=1e-10)
     height = np.poly1d([-1, 0, 2, 0.3, -1])
-    assert result.status == "deviation"
-    assert np.isnan(result.strategy).all()
-    assert result.deviation.player == "east"
-    assert_allclose(result.deviation.bid, high, rtol=1e-3)
-    assert_allclose(result.deviation.gain, height(high) - height(low), rtol=1e-6)
-    assert_allclose(dm.solve(game, verify=False).strategy, [high, low], rtol=1e-10)
+    assert_allclose(dm.best_response(game, local.bids).gain[1], height(HIGH) - height(LOW), 1e-6)
+    result = dm.solve(game)
+    assert result.status == "solved"
+    assert_allclose(result.strategy, HIGH, rtol=1e-10)
+
+
+def test_derivatives_and_sweeps_are_those_of_the_point_after_a_restart():
+    game = blended(start=[1.0, -1.0], wells=1.0, slope=0.3)
+    slope = dm.sensitivity(game, of="strategy[1]", wrt="slope[1]")
+    assert_allclose(slope, 1 / (12 * HIGH**2 - 4))
+    slopes = np.linspace(-0.3, 0.3, 40)
+    swept = dm.sweep(game, {"slope[1]": slopes})
+    peaks = [np.sign(s) * np.roots([-4, 0, 4, abs(s)]).max() for s in slopes]
+    assert (swept.status == "solved").all()
+    assert_allclose(swept.strategy[:, 1], peaks, rtol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("points", [4, 64])
+def test_restarts_under_jit_vmap_and_grad(points):
+    def east(slope):
+        return dm.solve(blended(start=[1.0, -1.0], wells=1.0, slope=slope)).strategy[1]
+
+    slopes = np.linspace(-0.3, 0.3, points)
+    peaks = np.array([np.sign(s) * np.roots([-4, 0, 4, abs(s)]).max() for s in slopes])
+    found = jax.jit(jax.vmap(jax.value_and_grad(east)))(slopes)
+    assert_allclose(found, [peaks, 1 / (12 * peaks**2 - 4)], rtol=1e-9)
 
 
 @pytest.mark.parametrize(("at", "width", "bound"), [(7.3, 0.05, 10.0), (300.0, 60.0, np.inf)])
 def test_a_narrow_or_distant_peak_is_found(at, width, bound):
     given = {"spike": 1.0, "spike_at": at, "spike_width": width}
-    game = blended(lower=-bound, upper=bound, bowl=0.5 / at**2, **given)
-    assert dm.solve(game).status == "deviation"
+    result = dm.solve(blended(lower=-bound, upper=bound, bowl=0.5 / at**2, **given))
+    assert result.status == "solved"
+    assert (abs(result.strategy - at) < width / 2).all()
+
+
+def test_local_peaks_without_an_equilibrium_end_as_a_deviation():
+    # Matching pennies: north wants east's side of zero, and east the side that north is not on.
+    game = blended(start=[1.0, 1.0], wells=1.0, bowl=0.05, follow=[1.0, -1.0])
+    result, local = dm.solve(game), dm.solve(game, verify=False).strategy
+    assert result.status == "deviation"
+    assert np.isnan(result.strategy).all()
+    east = -(np.poly1d([1, 0, -1]) ** 2) - 0.05 * np.poly1d([1, float(local[0])]) ** 2
+    best = east.deriv().roots.min()
+    assert result.deviation.player == "east"
+    assert_allclose(result.deviation.bid, best, rtol=1e-3)
+    assert_allclose(result.deviation.gain, east(best) - east(local[1]), rtol=1e-6)
+
+
+def test_a_gain_over_a_payoff_of_zero_is_a_regret_of_one():
+    game = blended(lower=-10.0, upper=10.0, spike=1.0, spike_at=7.0, spike_width=0.1)
+    replies = dm.best_response(game, [0.0, 0.0])
+    assert_allclose([replies.payoff, replies.gain], [[0, 0], [1, 1]], atol=1e-9)
+    assert_allclose(replies.regret, 1.0)
 
 
 def test_a_start_at_a_minimum_ends_at_a_peak():
@@ -122,6 +167,22 @@ def test_a_continuum_of_equilibria_is_marked():
     assert result.status == "solved"
     assert_allclose(result.strategy[0], result.strategy[1])
     assert "strategy" in result.not_unique
+
+
+def test_a_lone_answer_at_which_the_jacobian_is_singular_is_unique():
+    game = dm.Game(lambda x, p: -((x - 1) ** 4), [1.0, 1.0])
+    for start in [1.0, 1.0], [1.0, 3.0]:
+        result = dm.solve(game.replace(start=start))
+        assert result.status == "solved"
+        assert_allclose(result.strategy, 1.0, atol=1e-3)
+        assert not result.not_unique
+
+
+def test_a_regular_answer_from_a_singular_start_is_unique():
+    # The payoff has no curvature at the start.
+    result = dm.solve(blended(start=3**-0.5, lower=0.0, wells=1.0))
+    assert_allclose(result.strategy, 1.0, rtol=1e-10)
+    assert not result.not_unique
 
 
 def test_best_response_and_clear_at_any_strategy():
@@ -169,6 +230,26 @@ def test_stackelberg_by_a_payoff_that_solves_the_follower():
     values, slopes = jax.jvp(outputs, (10.0,), (1.0,))
     assert_allclose(values, [45.0, 1012.5], rtol=1e-10)
     assert_allclose(slopes, [-0.5, -22.5], rtol=1e-10)
+
+
+CENTRE = np.array([1.0])
+
+
+def around_centre(x, p):
+    return -((x - CENTRE) ** 2)
+
+
+def test_a_game_keeps_the_numbers_that_it_closed_over_when_it_was_built():
+    game = dm.Game(around_centre, [0.0])
+    stored = pickle.dumps(game)
+    try:
+        CENTRE[0] = 2.0
+        games = game, game.replace(start=[5.0]), dm.Game(around_centre, [0.0])
+        assert_allclose([dm.clear(each, [0.0]).payoff[0] for each in games], [-1, -1, -4])
+        with pytest.raises(dm.InputError, match="closes over"):
+            pickle.loads(stored)
+    finally:
+        CENTRE[0] = 1.0
 
 
 def test_an_equal_closure_compiles_nothing_and_a_changed_one_is_not_mistaken_for_it():

@@ -35,7 +35,7 @@ class Box(NamedTuple):
         inward = (at <= lower).astype(float) - (at >= upper)
         return x + inward * (5e-16 * abs(at) + 1e-60)
 
-    def window(self, x: Array, sizes: float) -> tuple[Array, Array]:
+    def window(self, x: Array, sizes: float | Array) -> tuple[Array, Array]:
         """The bounds, with an infinite one replaced by a point so many sizes from `x`."""
         reach = sizes * jnp.maximum(abs(x), self.unit)
         return (

@@ -144,7 +144,7 @@ def _row(key: str, returned: Any) -> Array:
 def _derived(returned: Any) -> Group:
     if not isinstance(returned, Mapping):
         raise InputError(f"derived must return {_WANTED['derived']}, not {_kind(returned)}")
-    outputs = {}
+    outputs: dict[str, Any] = {}
     for name in returned:
         require_name("a derived output", name)
         if name in _TAKEN:

@@ -134,7 +134,7 @@ class Game(Market):
         if derived is not None:
             functions.derived_axes(traced["derived"].result, self._layout)
         with jax.ensure_compile_time_eval():
-            self._restart = jax.device_put(Restart(np.zeros(()), np.zeros(self._layout.size)))
+            self._restart = Restart(*jax.device_put((np.zeros(()), np.zeros(self._layout.size))))
 
     # Description.
 
@@ -236,7 +236,8 @@ class Game(Market):
 
     def payoff_curves(self, bids: Array | Group) -> Sequence[PayoffCurve]:
         problem, layout, x = self._problem(), self._layout, self._layout.flat(bids)
-        choices = np.linspace(*np.asarray(problem.box.window(x, 1.0)), 201).T
+        lowest, highest = np.asarray(problem.box.window(x, 1.0))
+        choices = np.linspace(lowest, highest, 201).T
         along = jax.jit(partial(replies.along_one_variable, problem, x))
         curves = []
         for k, player in enumerate(layout.owner):

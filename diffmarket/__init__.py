@@ -26,6 +26,7 @@ _MODULES = {
     "best_response": "engine.solve",
     "calibrate": "analysis.calibration",
     "clear": "engine.solve",
+    "compare": "analysis.comparison",
     "optimize": "analysis.design",
     "plot": "report",
     "rank_locations": "analysis.spreads",
@@ -53,6 +54,7 @@ def __dir__() -> list[str]:
 
 if TYPE_CHECKING:
     from diffmarket.analysis.calibration import calibrate as calibrate
+    from diffmarket.analysis.comparison import compare as compare
     from diffmarket.analysis.design import optimize as optimize
     from diffmarket.analysis.sensitivity import sensitivity as sensitivity
     from diffmarket.analysis.spreads import rank_locations as rank_locations

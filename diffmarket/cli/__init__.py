@@ -12,6 +12,7 @@ import typer
 from diffmarket import __version__
 from diffmarket.cli.cache import cache_compilations
 from diffmarket.cli.calibrate import calibrate
+from diffmarket.cli.compare import compare
 from diffmarket.cli.example import example
 from diffmarket.cli.optimize import optimize
 from diffmarket.cli.report import report
@@ -34,6 +35,7 @@ for command in (
     solve,
     sensitivity,
     sweep,
+    compare,
     optimize,
     calibrate,
     spreads,

@@ -46,9 +46,16 @@ def spreads(
             "real-time, and the plot the reverse.",
         ),
     ] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write a report too: one .html page.")
+    ] = None,
 ) -> None:
     """Measure day-ahead minus real-time prices from operators' files."""
     result: Any
+    if out:
+        from diffmarket.report import require_page_path
+
+        require_page_path(out)
     if rank:
         if location or split or plot:
             raise InputError(
@@ -64,6 +71,9 @@ def spreads(
         if plot:
             save_spreads(result, plot)
             tell(f"wrote {plot}")
+    if out:
+        dm.write_report(result, out)
+        tell(f"wrote {out}")
     if as_json:
         print_json(result.to_dict())
     else:

@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from diffmarket.engine import domain, inputs, parameters
@@ -94,6 +95,10 @@ class Market(eqx.Module):
         """What a user should hear before a long wait. It is logged once."""
         return ""
 
+    def about_axis(self, dim: str) -> Mapping[str, str]:
+        """Attributes for a dimension of a sweep: what a report on the saved file has to know."""
+        return {}
+
     def rules(self) -> Iterable[Rule]:
         """The domain. Leaves may be NumPy or traced, and may have lanes: use operators only."""
         return ()
@@ -154,6 +159,10 @@ class Market(eqx.Module):
     def payoff_curves(self, bids: PyTree) -> Sequence[PayoffCurve]:
         """Each player's payoff around its bid, for plots. Not traced."""
         return ()
+
+    def payoff_outcomes(self, point: PyTree, bids: PyTree) -> tuple[np.ndarray, np.ndarray] | None:
+        """The players' total payoff in each scenario, and its probability, for plots."""
+        return None
 
     def for_sweep(self, swept: Collection[parameters.Slot]) -> Self:
         """The same market, with any static choice that suits a sweep over these entries."""

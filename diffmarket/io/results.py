@@ -41,7 +41,7 @@ def write_results(results: xr.Dataset, path: str | os.PathLike[str]) -> None:
     """Save a sweep in the format that the suffix names. A failure leaves `path` as it was.
 
     Args:
-        results: What `sweep` returned.
+        results: What `sweep` or `compare` returned.
         path: A `.csv`, `.parquet` or `.nc` file, or a `.zarr` store.
 
     Returns:
@@ -104,6 +104,13 @@ def require_results_path(path: str | os.PathLike[str]) -> Path:
     """Fail before a sweep runs if its results could not be written."""
     path = _with_known_suffix(path)
     return path if store.is_store_path(path) and path.is_dir() else require_writable(path)
+
+
+def require_new_results_path(path: str | os.PathLike[str]) -> Path:
+    """The same for results that are written whole, which never replace a store."""
+    if store.is_store_path(path := require_results_path(path)):
+        store.require_absent(path)
+    return path
 
 
 def is_results_path(path: str | os.PathLike[str]) -> bool:

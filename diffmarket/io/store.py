@@ -154,10 +154,14 @@ def read_store(path: Path) -> xr.Dataset:
     return open_store(path)
 
 
-def write_store(results: xr.Dataset, path: Path) -> None:
-    """Save results that are already solved. A folder is never replaced."""
+def require_absent(path: Path) -> None:
     if path.exists():
         raise InputError(f"{path} already exists. {_ELSEWHERE}")
+
+
+def write_store(results: xr.Dataset, path: Path) -> None:
+    """Save results that are already solved. A folder is never replaced."""
+    require_absent(path)
     stored = storable(results).assign_attrs(variables=json.dumps(list(results.data_vars)))
     stored.attrs.pop("fingerprint", None)
     with replacing(path) as draft, warnings.catch_warnings():

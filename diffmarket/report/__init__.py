@@ -2,9 +2,11 @@
 
 import os
 from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from diffmarket.analysis.spreads import Spreads
+from diffmarket.analysis.spreads.ranking import Ranking
 from diffmarket.errors import InputError
 from diffmarket.formats.atomic import replacing, require_writable
 from diffmarket.report.subject import Subject
@@ -20,9 +22,9 @@ def plot(
 
     Args:
         subject: A market, a result, a study, a sweep's dataset, the path of a study or of a saved
-            sweep, or what `spreads` returns.
-        kind: "sweep", "prices", "payoffs", "gains" or "elasticities". By default it is the first
-            that the subject has.
+            sweep, or what `compare` or `spreads` returns.
+        kind: "comparison", "sweep", "prices", "payoffs", "gains", "elasticities", "year", "power"
+            or "bids". By default it is the first that the subject has.
         outputs: What is drawn across a sweep, and whose elasticities are shown. By default the
             report chooses.
 
@@ -53,10 +55,10 @@ def write_report(
     title: str | None = None,
     outputs: Sequence[str] | None = None,
 ) -> None:
-    """Write one HTML page that needs no other file and no network.
+    """Write one HTML page, which opens with what was found and needs no other file or network.
 
     Args:
-        subject, outputs: As for `plot`, but for measured spreads.
+        subject, outputs: As for `plot`. The subject may also come from `rank_locations`.
         path: The page's, ending in `.html`.
         title: Its heading; by default the name of the study or the market.
 
@@ -71,10 +73,26 @@ def write_report(
         >>> "Four firms" in Path("result.html").read_text("utf-8")
         True
     """
+    from diffmarket.report import contents, measured
     from diffmarket.report.page import render
 
-    if require_writable(path).suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"{path}: a report's name must end in .html")
-    page = render(Subject.of(subject, outputs), title)
+    require_page_path(path)
+    if not isinstance(subject, Spreads | Ranking):
+        page = contents.page_of(Subject.of(subject, outputs))
+    elif outputs is None:
+        page = measured.page_of(subject)
+    else:
+        raise InputError("measured spreads have no outputs to choose from")
+    text = render(page._replace(title=("" if title is None else str(title)) or page.title))
     with replacing(path) as draft:
-        draft.write_text(page, encoding="utf-8", errors="replace")
+        draft.write_text(text, encoding="utf-8", errors="replace")
+
+
+def is_page_path(path: Path) -> bool:
+    return path.suffix.lower() in (".html", ".htm")
+
+
+def require_page_path(path: str | os.PathLike[str]) -> Path:
+    if not is_page_path(page := require_writable(path)):
+        raise InputError(f"{path}: a report's name must end in .html")
+    return page

@@ -15,15 +15,16 @@ from diffmarket.engine.status import NAMES
 from diffmarket.io.store_format import MISSING
 from diffmarket.report import drawing, words
 from diffmarket.report.drawing import HATCH, INK, SERIES, UNANSWERED, numbered
-from diffmarket.report.views import Scale
+from diffmarket.report.views import Failures, Scale
 
 STATUSES = (*NAMES, MISSING)
 #: Up to this many points along an axis are each marked, and this many values each get a curve.
 FEW, MOST_CURVES = 25, 6
+_LOWEST_MARK = 0.02
 
 
 def draw_lines(
-    scale: Scale, values: np.ndarray, labels: list[str], failures: np.ndarray, axes: Axes
+    scale: Scale, values: np.ndarray, labels: list[str], failures: Failures, axes: Axes
 ) -> None:
     places, edges = _cells(scale)
     exists = np.isfinite(values).any(axis=0)
@@ -46,11 +47,14 @@ def draw_lines(
         style = {"marker": "o", "markevery": dotted.tolist(), "markersize": 3.5 if joined else 6}
         width = (1.1 if scale.is_table else 1.8) * joined
         handles += axes.plot(places, mean[:, i], color=colour, linewidth=width, **style)
-    bounds = np.flatnonzero(np.diff(failures, prepend=-1, append=-1))
+    code, share = failures
+    bounds = np.flatnonzero(np.diff(code + share / 2, prepend=-1, append=-1))
     for start, stop in pairwise(bounds):
-        if failures[start]:
-            shade = to_rgba(UNANSWERED[STATUSES[failures[start]]], 0.6)
-            axes.axvspan(edges[start], edges[stop], facecolor=shade, zorder=0, **HATCH)
+        if code[start]:
+            # The hatched area is the share of the points that have no answer.
+            shade = to_rgba(UNANSWERED[STATUSES[code[start]]], 0.6 if share[start] == 1 else 1)
+            top = max(share[start], _LOWEST_MARK)
+            axes.axvspan(edges[start], edges[stop], 0, top, facecolor=shade, zorder=0, **HATCH)
     if scale.own is not None:
         axes.axvline(scale.own, color=INK, linewidth=0.7, linestyle=":")
     if len(handles) > 1:
@@ -66,18 +70,21 @@ def draw_lines(
 
 
 def draw_map(
-    columns: Scale, rows: Scale, values: np.ndarray, failures: np.ndarray, axes: Axes
+    columns: Scale, rows: Scale, values: np.ndarray, failures: Failures, axes: Axes
 ) -> None:
-    values = np.where(failures == 0, values, np.nan)
+    # While few cells have a failure, each shows it. Else only those do whose own point failed.
+    is_rare = np.mean(failures.code > 0) <= max(2 * failures.share.mean(), 0.01)
+    marked = np.where(is_rare | np.isnan(values), failures.code, 0)
+    values = np.where(marked == 0, values, np.nan)
     known, (x, y) = np.isfinite(values), (_cells(scale)[1] for scale in (columns, rows))
     colours = np.ones((*values.shape, 4))
     if known.any():
         scale = drawing.colour_scale(values[known].min(), values[known].max())
         colours[known] = scale["cmap"](scale["norm"](values[known]))
         drawing.colour_bar(axes, scale)
-    for code in np.unique(failures[failures > 0]):
-        colours[failures == code] = to_rgba(UNANSWERED[STATUSES[code]], 0.6)
-    if failures.any():
+    for code in np.unique(marked[marked > 0]):
+        colours[marked == code] = to_rgba(UNANSWERED[STATUSES[code]], 0.6)
+    if marked.any():
         # The hatching lies beneath, and shows through the cells without an answer.
         sheet = Rectangle((0, 0), 1, 1, transform=axes.transAxes, facecolor="white", zorder=0)
         axes.add_patch(sheet).set(**HATCH | {"edgecolor": INK})
@@ -124,6 +131,8 @@ def _mark(axes: Axes, side: str, scale: Scale) -> None:
         axis.set_major_formatter(lambda value, _: words.number(value))
         return axis.set_minor_locator(NullLocator())
     if scale.is_real and (scale.labels.dtype.kind == "f" or len(scale.order) > 8):
+        return numbered(axis)
+    if scale.is_table and len(scale.order) > FEW and np.array_equal(scale.labels, scale.places):
         return numbered(axis)
     longest = max(len(words.short(words.label(x))) for x in scale.sampled_labels)
     room = 12 if side == "y" else max(2, min(8, 44 // (longest + 2)))

@@ -18,6 +18,7 @@ from matplotlib.patches import Patch
 from matplotlib.text import Text
 from matplotlib.ticker import Formatter, MaxNLocator
 
+from diffmarket.engine.display import Table
 from diffmarket.report import fonts, words
 
 INK, MUTED, FAINT = "#1c2733", "#5d6b7a", "#e6eaee"
@@ -79,14 +80,31 @@ class Panel(NamedTuple):
     height: float = 2.7
 
 
+class Card(NamedTuple):
+    """A headline number."""
+
+    title: str
+    value: str
+    unit: str
+    note: str
+
+
 class Section(NamedTuple):
-    """Panels under one heading. `key` lists the statuses that are marked in them."""
+    """Panels and tables under one heading. `key` lists the statuses that are marked in them.
+
+    Its `findings`, which are sentences, and its `cards` go to the top of the page. There it takes
+    the place of the other sections' panels whose titles are in `replaces`.
+    """
 
     title: str
     caption: str
     panels: Sequence[Panel]
     columns: int = 3
     key: Sequence[str] = ()
+    findings: Sequence[str] = ()
+    cards: Sequence[Card] = ()
+    tables: Sequence[Table] = ()
+    replaces: Sequence[str] = ()
 
 
 class _Ticks(Formatter):
@@ -109,11 +127,15 @@ def numbered(*scales: Any, most: int = 5) -> None:
         scale.set_major_formatter(_Ticks())
 
 
-def colour_scale(low: float, high: float) -> dict[str, Any]:
-    """One ramp for values of one sign, and two from a pale zero for values of both."""
-    if low < 0 < high and min(-low, high) > 0.02 * (high - low):
-        reach = max(-low, high)
-        part = SIGNED(np.linspace(1 + low / reach, 1 + high / reach, 256) / 2)
+def colour_scale(low: float, high: float, good: int = 0) -> dict[str, Any]:
+    """One ramp for values of one sign, and two from a pale zero for values of both.
+
+    A change always gets the two, with green on the side whose sign is `good`.
+    """
+    low, high = (min(low, 0), max(high, 0)) if good else (low, high)
+    if (good and high > low) or (low < 0 < high and min(-low, high) > 0.02 * (high - low)):
+        ends = (good or 1) * np.array([low, high]) / max(-low, high)
+        part = SIGNED((1 + np.linspace(ends[0], ends[1], 256)) / 2)
         return {"cmap": LinearSegmentedColormap.from_list("", part), "norm": Normalize(low, high)}
     margin = 0.0 if high > low else 0.05 * abs(high) or 1.0
     return {"cmap": RISING, "norm": Normalize(low - margin, high + margin)}
@@ -133,25 +155,33 @@ def bars(
     labels: Sequence[str],
     values: np.ndarray,
     colours: tuple[str, str] = (GAIN, LOSS),
-    show: Callable[[float], str] = words.number,
+    show: words.Show = words.number,
+    ranked: bool = False,
+    remarks: Sequence[str] = (),
 ) -> Panel:
-    """Labelled bars, the largest if there are many. `colours` are for plus and for minus."""
+    """Labelled bars, the largest if there are many. `colours` are for plus and for minus.
+
+    They are `ranked` by size if some are left out. `remarks` follow the values.
+    """
     known = np.flatnonzero(np.isfinite(values))
     kept = np.sort(known[np.argsort(-abs(values[known]), kind="stable")[:_MOST_BARS]])
     if len(kept) < len(known):
         note = f"{note}; the {len(kept)} largest of {len(known):,}".removeprefix("; ")
+    if ranked or len(kept) < len(known):
+        kept = kept[np.argsort(-abs(values[kept]), kind="stable")]
     shown = values[kept]
+    texts = [show(values[i]) + (remarks[i] if remarks else "") for i in kept]
 
     def draw(axes: Axes) -> None:
         rows = np.arange(len(kept))
         axes.barh(rows, shown, 0.62, color=np.where(shown >= 0, *colours))
-        for row, value in zip(rows, shown, strict=True):
+        for row, value, text in zip(rows, shown, texts, strict=True):
             where: dict[str, Any] = {
                 "xytext": (4, 0),
                 "textcoords": "offset points",
                 "va": "center",
             }
-            axes.annotate(show(value), (max(value, 0), row), **where)
+            axes.annotate(text, (max(value, 0), row), **where)
         low, high = shown.min(initial=0), shown.max(initial=0)
         axes.set_xlim(low - 0.01 * (high - low), high + 0.25 * (high - low or 1))
         axes.set(xticks=[], ylim=(len(kept) - 0.5, -0.5))

@@ -7,8 +7,9 @@ from jaxtyping import Array, PyTree
 
 from diffmarket.analysis.jacobians import settled
 from diffmarket.engine.market import Market
-from diffmarket.engine.parameters import Resolver, Slot
-from diffmarket.engine.solve import finder
+from diffmarket.engine.parameters import Resolver, Slot, get
+from diffmarket.engine.solve import solve
+from diffmarket.errors import InputError
 from diffmarket.report import words
 from diffmarket.report.drawing import AMBER, BLUE, Section, bars, columns_for
 from diffmarket.report.measures import Measure, headline
@@ -24,10 +25,14 @@ _MOST_PARAMETERS = 7
 # Every entry of an output costs a backward pass.
 _MOST_ENTRIES = 32
 _NEGLIGIBLE = 1e-6
-_MEANING = "The change in an output, in percent of its size, when a parameter grows by 1%."
+_MOST_SOLVES = 12
+# A slope and a finite change part if they differ by more than this share.
+_APART = 0.1
+_MEANING = "How fast an output moves with a parameter, in percent of its size for each percent."
 
 
 def elasticities(subject: Subject) -> list[Section]:
+    subject = subject.as_written
     usable = {
         name: m
         for name, m in subject.measures.items()
@@ -37,9 +42,8 @@ def elasticities(subject: Subject) -> list[Section]:
     chosen = [usable[name] for name in subject.chosen if name in usable]
     measures = chosen if subject.chosen else headline(single or usable, _MOST_OUTPUTS)
     if measures and subject.market is not None and subject.result is not None:
-        point = finder(subject.market, subject.result)(subject.market).candidate.point
-        table = _exact(subject.market, point, measures)
-        caption = f"{_MEANING} These are exact derivatives through the equilibrium."
+        table = _exact(subject.market, subject.point, measures)
+        caption = f"{_MEANING} These are exact slopes through the equilibrium."
         if subject.result.kink:
             caption += " The market is at a kink, so they hold on one side only."
         caption += " A parameter at zero has no elasticity."
@@ -48,16 +52,67 @@ def elasticities(subject: Subject) -> list[Section]:
         caption = f"{_MEANING} These are medians of differences between neighbouring points."
     else:
         return []
-    panels = []
+    table = {title: own for title, found in table.items() if (own := _largest(found))}
+    table = dict(list(table.items())[: None if subject.chosen else _MOST_OUTPUTS])
+    finite = _solved_again(subject, measures, table)
+    panels, show = [], partial(words.signed, digits=3)
     for title, found in table.items():
-        names = [name for name, value in found.items() if _NEGLIGIBLE < abs(value) < np.inf]
-        # Rounded, so that equal elasticities keep the market's order.
-        names = sorted(names, key=lambda name: -round(abs(found[name]), 9))[:_MOST_PARAMETERS]
-        if names:
-            values, show = np.array([found[k] for k in names]), partial(words.signed, digits=3)
-            panels.append(bars(title, "", "", names, values, (BLUE, AMBER), show))
-    panels = panels[: None if subject.chosen else _MOST_OUTPUTS]
-    return [Section("What matters most", caption, panels, columns_for(panels))] if panels else []
+        remarks = [_remark(slope, finite.get(title, {}).get(name)) for name, slope in found.items()]
+        values = np.array(list(found.values()))
+        panels.append(bars(title, "", "", list(found), values, (BLUE, AMBER), show, False, remarks))
+    if finite:
+        caption += (
+            " The largest were checked by solving again with 1% more. Where that gives something "
+            "else, it follows in brackets, and the slope holds only for a far smaller change."
+        )
+    findings = _findings(finite)
+    sections = [Section("What matters most", caption, panels, columns_for(panels), (), findings)]
+    return sections if panels else []
+
+
+def _largest(found: dict[str, float]) -> dict[str, float]:
+    names = [name for name, value in found.items() if _NEGLIGIBLE < abs(value) < np.inf]
+    # Rounded, so that equal elasticities keep the market's order.
+    names = sorted(names, key=lambda name: -round(abs(found[name]), 9))[:_MOST_PARAMETERS]
+    return {name: found[name] for name in names}
+
+
+def _solved_again(subject: Subject, measures: list[Measure], table: Table) -> Table:
+    """Each output's change in percent after 1% more of the first parameters of each panel."""
+    if (market := subject.market) is None:
+        return {}
+    ranks = [(i, name) for found in table.values() for i, name in enumerate(found)]
+    names = list(dict.fromkeys(name for _, name in sorted(ranks, key=lambda pair: pair[0])))
+    resolver, finite = Resolver(market), {title: dict[str, float]() for title in table}
+    for name in names[:_MOST_SOLVES]:
+        address = name.removesuffix(" (all)")
+        try:
+            larger = 1.01 * np.asarray(get(market, resolver.slot(address)))
+            outputs = solve(market.replace({address: larger})).outputs
+        except InputError:
+            continue  # at the end of its domain
+        for m in measures:
+            values = np.ravel(outputs[m.name])
+            for entry, (old, new) in enumerate(zip(m.value, values, strict=True)):
+                if name in table.get(title := _title(m, entry), ()):
+                    finite[title][name] = 100 * (new - old) / abs(old)
+    return finite
+
+
+def _remark(slope: float, finite: float | None) -> str:
+    if finite is None or abs(finite - slope) <= _APART * abs(slope):
+        return ""
+    return " (no answer)" if np.isnan(finite) else f" ({words.signed(round(finite, 6), 3)})"
+
+
+def _findings(finite: Table) -> list[str]:
+    for title, found in finite.items():
+        if known := {name: x for name, x in found.items() if abs(x) > _NEGLIGIBLE}:
+            name = max(known, key=lambda name: round(abs(known[name]), 9))
+            what = f"all of {name.removesuffix(' (all)')}" if name.endswith(" (all)") else name
+            change = f"{words.signed(known[name], 2)}%"
+            return [f"1% more of {what} moves the {words.spoken(title)} most: by {change}."]
+    return []
 
 
 def _exact(market: Market, point: PyTree, measures: list[Measure]) -> Table:

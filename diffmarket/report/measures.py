@@ -13,7 +13,7 @@ from diffmarket.io.slabs import slabs
 
 # Beside the largest number of its unit, anything smaller is rounding and is shown as 0.
 _ROUNDING = 1e-11
-_MOST_PRICES = 3
+_MOST_PRICES, _MOST_LINES = 3, 8
 
 
 class Measure(NamedTuple):
@@ -37,6 +37,11 @@ class Measure(NamedTuple):
     @property
     def varies(self) -> bool:
         return bool(np.any(self.high - self.low > 100 * self.noise))
+
+    @property
+    def top(self) -> str:
+        """The label of the largest entry."""
+        return self.labels[int(np.nanargmax(self.value))]
 
     @property
     def is_zero(self) -> bool:
@@ -70,6 +75,7 @@ def measures_of_sweep(results: xr.Dataset) -> dict[str, Measure]:
 def headline(measures: Mapping[str, Measure], most: int) -> list[Measure]:
     """Prices first, then welfare, then the rest in the market's own order; zeros and lists last."""
     shown = [m for m in measures.values() if not np.isnan(m.value).all()]
+    shown = [m for m in shown if _says_something(m, measures)] or shown
     single = [m for m in shown if not m.dims]
     prices = [m for m in single if m.name.startswith(("price", "spread"))][:_MOST_PRICES]
     first = [m.name for m in prices] + ["price", "welfare_change", "welfare"]
@@ -79,13 +85,22 @@ def headline(measures: Mapping[str, Measure], most: int) -> list[Measure]:
             return 0, first.index(measure.name)
         return 1, 2 * measure.is_zero + bool(measure.dims)
 
-    kept: list[Measure] = []
-    for measure in sorted(shown, key=rank):
-        # Welfare is often minus a cost, which would tell the same story twice.
-        twin = measures.get("welfare") if measure.name.endswith("_cost") else None
-        if not (twin and not measure.dims and np.allclose(measure.value, -twin.value, 1e-9, 0)):
-            kept.append(measure)
-    return kept[:most]
+    return sorted(shown, key=rank)[:most]
+
+
+def _says_something(measure: Measure, measures: Mapping[str, Measure]) -> bool:
+    """Not a level whose zero is arbitrary, another form of the price, or a mean of unlike rows."""
+    name = measure.name
+    if name in ("welfare", "consumer_surplus") and f"{name}_change" in measures:
+        return False
+    if name in ("welfare", "consumer_surplus"):
+        # Where load has no value, these are minus a cost and minus a payment.
+        is_told = ("production_cost" if name == "welfare" else "payment") in measures
+        return not (is_told and np.all(measure.high <= 0))
+    is_signed = name.startswith(("flow", "dc_flow", "shadow_price")) and len(measure.labels) > 1
+    is_repeat = "price_hub" in measures and name.startswith("price") and bool(measure.dims)
+    is_crowd = len(measure.labels) > _MOST_LINES and not name.startswith(("price", "spread"))
+    return not (is_signed or is_repeat or is_crowd or name in ("price_energy", "price_congestion"))
 
 
 def read(variable: xr.DataArray, selection: Mapping[str, object]) -> np.ndarray:

@@ -7,7 +7,6 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from diffmarket.engine.records import PayoffCurve
-from diffmarket.engine.solve import solve
 from diffmarket.report import words
 from diffmarket.report.drawing import BLUE, INK, Panel, Section, numbered
 from diffmarket.report.subject import Subject
@@ -16,26 +15,42 @@ _MOST_CURVES = 12
 
 
 def payoffs(subject: Subject) -> list[Section]:
-    market, result = subject.market, subject.result
-    if market is None or result is None:
+    subject = subject.as_written
+    if (result := subject.result) is None:
         return []
     caption = (
         "Each player's payoff as its own bid moves and the others' stay. The dot is its bid: "
         "at an equilibrium no point of the curve is higher."
     )
     if result.status == "deviation":
-        result = solve(market, verify=False)
         caption += " These bids meet the first-order conditions, but they are no equilibrium."
-    curves = list(market.payoff_curves(result.bids)) if result.status.answered else []
-    curves = [curve for curve in curves if np.isfinite(curve.payoffs).sum() > 1]
+    curves = _distinct([x for x in subject.curves if np.isfinite(x.payoffs).sum() > 1])
     if len(curves) > _MOST_CURVES:
         caption += f" {_MOST_CURVES} of {len(curves):,} are shown."
+    is_alone = len(curves) > 1 and len({curve.player for curve in curves}) == 1
+
+    def title(curve: PayoffCurve) -> str:
+        return f"{curve.player}: {curve.label}" if is_alone else curve.player
+
     panels = [
-        Panel(curve.player, "", f"bids {words.number(curve.chosen)}", partial(_draw, curve), 1.9)
+        Panel(title(curve), "", f"bids {words.number(curve.chosen)}", partial(_draw, curve), 1.9)
         for curve in _some_of_each_kind(curves)
     ]
     columns = 3 if len(panels) in (1, 2, 3, 5, 6, 9) else 4
     return [Section("Would anyone bid differently?", caption, panels, columns)] if panels else []
+
+
+def _distinct(curves: list[PayoffCurve]) -> list[PayoffCurve]:
+    """Players in the same position share one curve."""
+    groups: dict[tuple[str, ...], list[PayoffCurve]] = {}
+    for curve in curves:
+        step = max(1, len(curve.choices) // 16)
+        numbers = curve.chosen, *curve.choices[::step], *curve.payoffs[::step]
+        groups.setdefault((curve.label, *(f"{x:.5g}" for x in numbers)), []).append(curve)
+    return [
+        own[0]._replace(player=words.joined([x.player for x in own], most=2 + (len(own) == 3)))
+        for own in groups.values()
+    ]
 
 
 def _some_of_each_kind(curves: list[PayoffCurve]) -> list[PayoffCurve]:

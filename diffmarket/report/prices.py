@@ -1,6 +1,8 @@
 """Prices by bus, and the lines that are congested."""
 
+import json
 import re
+from collections.abc import Sequence
 from functools import partial
 from itertools import compress
 from typing import Any
@@ -10,17 +12,19 @@ from matplotlib.axes import Axes
 
 from diffmarket.errors import listed
 from diffmarket.grid import Grid
+from diffmarket.grid.layout import ENDS
 from diffmarket.io.flat import sweep_dims
 from diffmarket.io.slabs import slabs
 from diffmarket.report import words
 from diffmarket.report.drawing import LOSS, SERIES, Panel, Section, bars, numbered
 from diffmarket.report.measures import Measure, read
 from diffmarket.report.schematic import MOST_VECTOR_MARKS, draw_grid, out_of_service
+from diffmarket.report.series import Series
 from diffmarket.report.subject import Subject
 
 _PRICE = re.compile(r"price(_day_ahead|_real_time)?")
+_SHADOW = re.compile(r"shadow_price(_day_ahead|_real_time)?")
 _MOST_SLANTED = 20
-_AT_LIMIT = 1 - 1e-7
 
 
 def prices(subject: Subject) -> list[Section]:
@@ -28,48 +32,80 @@ def prices(subject: Subject) -> list[Section]:
     shown = [m for m in shown if np.isfinite(m.value).any()]
     if not shown:
         return []
+    # An oligopoly's spot price goes by three names.
+    shown = [m for i, m in enumerate(shown) if not i or not np.array_equal(m.value, shown[0].value)]
     grid: Grid | None = getattr(subject.market, "grid", None)
-    congested, table = _congestion(subject, grid)
+    congested, table, findings = _congestion(subject)
     note = "mean and range over the sweep" if subject.result is None else "in the grid's order"
-    panels = [Panel("Price by bus", shown[0].unit, note, partial(_draw_prices, shown), 3.6)]
+    panels = [Panel("Price by bus", shown[0].unit, note, partial(draw_prices, shown), 3.6)]
+    at_times = " at times" * (subject.result is None)
     if grid is not None:
         draw = partial(draw_grid, grid, shown[0].value, congested)
-        note = "a schematic, not a map" + "; red lines are congested" * bool(congested.any())
+        note = "a schematic, not a map" + f"; red lines are congested{at_times}" * bool(
+            congested.any()
+        )
         note += "; dashed lines are out of service" * bool(out_of_service(grid).any())
         panels.insert(0, Panel(words.title(shown[0].name), shown[0].unit, note, draw, 3.6))
     caption = ""
     if len(congested):
-        caption = f"Congested lines: {congested.sum():,} of {len(congested):,}."
+        caption = f"Congested lines{at_times}: {congested.sum():,} of {len(congested):,}."
     if grid is not None and (out := out_of_service(grid)).any():
         lines = listed(map(str, compress(grid.layout.labels["lines"], out)))
         caption = f"{caption} Lines out of service: {lines}.".strip()
-    return [Section("Prices and congestion", caption, panels + table * bool(congested.any()), 2)]
+    findings = [_range(shown[0], subject.result is None), *findings]
+    if subject.result is None and Series.of(subject.sweep):
+        findings = findings[:1]  # the section on the costliest lines says more
+    return [Section("Prices and congestion", caption, panels + table, 2, (), findings)]
 
 
-def _congestion(subject: Subject, grid: Grid | None) -> tuple[np.ndarray, list[Panel]]:
-    """Which lines are congested, by their shadow prices or else their flows, and a list of them."""
-    shadow = subject.measures.get("shadow_price")
-    flow = next((m for k, m in subject.measures.items() if k.startswith("flow") and m.dims), None)
-    if shadow is not None and subject.result is None:
-        values, unit, note = _share_binding(subject, shadow), "%", "share of the answered points"
-    elif shadow is not None:
-        values, unit, note = abs(shadow.value), shadow.unit, "saving from one more MW of limit"
-    elif flow is not None and grid is not None:
-        full = abs(flow.value) >= _AT_LIMIT * np.asarray(grid.lines.limit)
-        values, unit, note = abs(flow.value) * full, flow.unit, f"{flow.name}, at the limit"
+def _range(price: Measure, is_mean: bool) -> str:
+    name = f"The {'mean ' * is_mean}{words.price(price.name)}"
+    low, high = (words.number(pick(price.value)) for pick in (np.nanmin, np.nanmax))
+    if low == high:
+        return f"{name} is {low} $/MWh at every bus."
+    cheapest = price.labels[np.nanargmin(price.value)]
+    return f"{name} runs from {low} $/MWh at {cheapest} to {high} at {price.top}."
+
+
+def line_names(subject: Subject, measure: Measure) -> list[str]:
+    """Each line with its end buses, which all but a CSV file keep."""
+    (dim,) = measure.dims
+    if subject.market is not None:
+        about = subject.market.about_axis(dim)
     else:
-        return np.zeros(0, bool), []
-    names = (shadow or flow).labels  # type: ignore[union-attr]
-    if grid is not None:
-        ids, layout = grid.layout.bus_ids, grid.layout
-        ends = zip(names, ids[layout.line_start], ids[layout.line_end], strict=True)
-        names = [f"{name} ({start}–{end})" for name, start, end in ends]
-    congested = values > 0
-    return congested, [
-        bars(
-            "Congested lines", unit, note, names, np.where(congested, values, np.nan), (LOSS, LOSS)
-        )
+        about = {} if subject.sweep is None else subject.sweep[dim].attrs
+    ends = json.loads(about.get(ENDS, "{}"))
+    return [
+        "{} ({}–{})".format(label, *ends[str(key)]) if str(key) in ends else label
+        for label, key in zip(measure.labels, measure.keys, strict=True)
     ]
+
+
+def _congestion(subject: Subject) -> tuple[np.ndarray, list[Panel], list[str]]:
+    """Which lines have a shadow price, in either settlement; lists of them; and the worst."""
+    shadows = [m for k, m in subject.measures.items() if _SHADOW.fullmatch(k) and m.dims]
+    if not shadows:
+        return np.zeros(0, bool), [], []
+    names, panels, findings = line_names(subject, shadows[0]), [], []
+    congested = np.zeros(len(names), bool)
+    for shadow in shadows:
+        if subject.result is None:
+            values, unit, note = _share_binding(subject, shadow), "%", "of the answered points"
+            worst = (
+                f"binds most often, at {words.percent(values.max(initial=0) / 100)} of the points"
+            )
+        else:
+            values, unit, note = abs(shadow.value), shadow.unit, "saving from one more MW of limit"
+            worst = (
+                f"matters most: one more MW of limit would save {words.rate(values.max(initial=0))}"
+            )
+        if (values > 0).any():
+            congested |= values > 0
+            when = words.title(shadow.name).removeprefix("Shadow price")
+            values = np.where(values > 0, values, np.nan)
+            panels.append(bars(f"Congested lines{when}", unit, note, names, values, (LOSS, LOSS)))
+            findings.append(f"Of the congested lines, {names[np.nanargmax(values)]} {worst}.")
+    return congested, panels, findings[:1] or ["No line is congested."]
 
 
 def _share_binding(subject: Subject, shadow: Measure) -> np.ndarray:
@@ -84,7 +120,7 @@ def _share_binding(subject: Subject, shadow: Measure) -> np.ndarray:
     return 100 * binding / np.maximum(answered, 1)
 
 
-def _draw_prices(measures: list[Measure], axes: Axes) -> None:
+def draw_prices(measures: list[Measure], axes: Axes, names: Sequence[str] = ()) -> None:
     labels = [words.short(str(bus)) for bus in measures[0].keys]
     buses = np.arange(len(labels))
     size = np.clip(40 / np.sqrt(len(buses)), 1.5, 7)
@@ -93,7 +129,7 @@ def _draw_prices(measures: list[Measure], axes: Axes) -> None:
         x = buses + 0.2 * (i - (len(measures) - 1) / 2)
         if m.varies:
             axes.vlines(x, m.low, m.high, color=colour, alpha=0.3, linewidth=size / 2, **style)
-        name = words.title(m.name).lower()
+        name = names[i] if names else words.price(m.name)
         axes.plot(x, m.value, "oD"[i % 2], color=colour, markersize=size, label=name, **style)
     if len(measures) > 1:
         axes.legend()

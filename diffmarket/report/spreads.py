@@ -22,9 +22,7 @@ def plot_spreads(result: Spreads) -> Figure:
 
     Prices have the sign that was asked for, or else the paper's: real-time minus day-ahead.
     """
-    periods: dict[str, Statistics] = {f"{result.first_day} to {result.last_day}": result}
-    if result.before and result.after:
-        periods = {f"before {result.split}": result.before, f"from {result.split}": result.after}
+    periods = periods_of(result)
     priced, shared = ~np.isnan([result.mean_spread, result.day_ahead_share])
     count = max(int(priced) + int(shared), 1)
     figure = Figure(figsize=(6 * count, 4.4), layout="constrained")
@@ -32,19 +30,25 @@ def plot_spreads(result: Spreads) -> Figure:
     if priced:
         sign, turn = result.sign or PAPER_SIGN, 1 if result.sign else -1
         gaps = {name: (turn * p.by_hour, turn * p.by_hour_interval) for name, p in periods.items()}
-        _draw(panels[0], gaps, f"{SIGNS[sign]} price ({result.unit})", level=0)
+        draw_profiles(panels[0], gaps, f"{SIGNS[sign]} price ({result.unit})", level=0)
         words = f"Above zero, {higher_price(sign)} is the higher price"
         reverse = f".\nThe table has the reverse sign: {SIGNS[TABLE_SIGN]}."
         panels[0].set_title(words if result.sign else words + reverse, fontsize="medium")
     if shared:
         shares = {name: (p.share_by_hour, p.share_by_hour_interval) for name, p in periods.items()}
-        _draw(panels[-1], shares, "day-ahead over real-time demand", level=1)
+        draw_profiles(panels[-1], shares, "day-ahead over real-time demand", level=1)
     figure.suptitle(f"{result.location}: by hour of the day, with 95% intervals", parse_math=False)
     figure.supxlabel(f"local hour beginning ({result.clock})", fontsize="medium")
     return figure
 
 
-def _draw(
+def periods_of(result: Spreads) -> dict[str, Statistics]:
+    if result.before and result.after:
+        return {f"before {result.split}": result.before, f"from {result.split}": result.after}
+    return {f"{result.first_day} to {result.last_day}": result}
+
+
+def draw_profiles(
     axes: Axes, profiles: dict[str, tuple[np.ndarray, np.ndarray]], label: str, level: float
 ) -> None:
     axes.axhline(level, color="0.4", linewidth=0.8)

@@ -4,18 +4,20 @@ import math
 import os
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
+from diffmarket.analysis.comparison.matching import is_comparison
 from diffmarket.analysis.sweeps import sweep
 from diffmarket.engine import inputs
 from diffmarket.engine.market import Market
+from diffmarket.engine.records import PayoffCurve
 from diffmarket.engine.result import Result
-from diffmarket.engine.solve import prepared, solve
+from diffmarket.engine.solve import finder, prepared, solve
 from diffmarket.errors import InputError, unknown
 from diffmarket.formats.paths import as_path
 from diffmarket.formats.pypsa_network.opening import holds_network, is_network
@@ -24,10 +26,16 @@ from diffmarket.io.flat import sweep_dims
 from diffmarket.io.results import is_results_path, read_results
 from diffmarket.io.slabs import count_statuses
 from diffmarket.io.study import Study, read_study
+from diffmarket.report.compared import Compared
 from diffmarket.report.measures import Measure, measures_of_result, measures_of_sweep
 
 # A study's sweep keeps an output of more entries only if it is asked for by name.
 _MOST_SWEPT_ENTRIES = 200
+# A table of hours is its study's subject, and keeps these at any size.
+_OF_A_YEAR = (
+    *("price", "payment", "consumption", "dispatch", "generator_profit", "flow", "shadow_price"),
+    *("price_competitive", "unilateral_price_change"),
+)
 
 
 @dataclass
@@ -75,9 +83,40 @@ class Subject:
             + ("a batch of results" if isinstance(thing, Result) else type(thing).__name__)
         )
 
+    @property
+    def is_table(self) -> bool:
+        """Whether it is a study of a table's rows, beside which its own numbers matter little."""
+        study = self.study
+        return study is not None and study.scenarios is not None and not study.sweep
+
+    @cached_property
+    def as_written(self) -> "Subject":
+        return replace(self, study=None) if self.is_table else self
+
+    @cached_property
+    def compared(self) -> Compared | None:
+        given = self.given
+        return Compared(given) if isinstance(given, xr.Dataset) and is_comparison(given) else None
+
+    @cached_property
+    def point(self) -> Any:
+        """What the market's solver found."""
+        assert self.market is not None
+        assert self.result is not None
+        return finder(self.market, self.result)(self.market).candidate.point
+
+    @cached_property
+    def curves(self) -> list[PayoffCurve]:
+        """Each player's payoff around its bid, or around a candidate that is no equilibrium."""
+        market, result = self.market, self.result
+        if market is None or result is None:
+            return []
+        result = solve(market, verify=False) if result.status == "deviation" else result
+        return list(market.payoff_curves(result.bids)) if result.status.answered else []
+
     @cached_property
     def result(self) -> Result | None:
-        if self.market is not None:
+        if self.market is not None and not self.is_table:
             return solve(self.market)
         return self.given if isinstance(self.given, Result) else None
 
@@ -95,6 +134,7 @@ class Subject:
             name
             for name, output in study.market.outputs().items()
             if math.prod(len(axes[dim].labels) for dim in output.dims) > _MOST_SWEPT_ENTRIES
+            and not (self.is_table and name in _OF_A_YEAR)
         ]
         # Left open where it can be, since a swept choice may bring outputs of its own.
         kept = [k for k in study.market.outputs() if k not in large or k in self.chosen]
@@ -117,7 +157,7 @@ class Subject:
 
     @cached_property
     def measures(self) -> dict[str, Measure]:
-        """The outputs of the solved market, or else those of a saved sweep."""
+        """The outputs of the solved market, or else their means over a table or a saved sweep."""
         if self.result is None:
             return self.swept
         return measures_of_result(self.result) if self.answered else {}

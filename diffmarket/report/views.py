@@ -14,6 +14,7 @@ from diffmarket.engine.status import is_answer
 from diffmarket.formats.stamps import DAY, HOUR, TIME_ZONE
 from diffmarket.io.flat import sweep_dims
 from diffmarket.io.slabs import slabs, status_codes
+from diffmarket.markets.network.addresses import DIMS
 from diffmarket.report.measures import Measure, read
 from diffmarket.report.subject import Subject
 
@@ -22,6 +23,7 @@ MOST_CELLS = 240
 _MOST_SAMPLES = 50_000
 # Nothing lies between in service and out. A saved sweep shows such an axis only by its name.
 _STATUS = re.compile(r"\w+\.status\b")
+_BY_POSITION = re.compile(rf"(({'|'.join(DIMS)})\.\w+)\[(\d+)\]")
 # Widths of a cell of time, in seconds. Whole days keep the daily cycle out of the means.
 _SPANS = (
     1,
@@ -104,6 +106,13 @@ class Scale(NamedTuple):
         return int(np.argmin(abs(self.places - self.own)))
 
 
+class Failures(NamedTuple):
+    """For each cell, the code of a point in it without an answer, or 0, and the share of such."""
+
+    code: np.ndarray
+    share: np.ndarray
+
+
 class Sweep(NamedTuple):
     """A dataset, and the scales of those dimensions that have more than one value."""
 
@@ -117,6 +126,8 @@ class Sweep(NamedTuple):
         single = {dim: 0 for dim in sweep_dims(results) if results.sizes[dim] == 1}
         results = results.isel(single)
         resolver = Resolver(subject.market) if subject.market is not None else None
+        renamed = {dim: _by_label(dim, results, resolver) for dim in sweep_dims(results)}
+        results = results.rename({old: new for old, new in renamed.items() if new not in results})
         return cls(results, [_scale(results[dim], resolver) for dim in sweep_dims(results)])
 
     def line(self, measure: Measure, scale: Scale) -> np.ndarray:
@@ -138,8 +149,7 @@ class Sweep(NamedTuple):
             chosen[other.name] = np.linspace(0, size - 1, min(size, most)).round().astype(int)
         return self._take(measure, chosen).reshape(len(scale.starts), -1, len(measure.labels))
 
-    def failures(self, *scales: Scale) -> np.ndarray:
-        """For each cell, the code of a point in it that has no answer, or 0 if all have one."""
+    def failures(self, *scales: Scale) -> Failures:
         names = [scale.name for scale in scales]
         status = self.results.status.isel(self._held(names))
         cells = {
@@ -147,12 +157,16 @@ class Sweep(NamedTuple):
         }
         dims = list(map(str, status.dims))
         found = np.zeros([cells[dim].max() + 1 for dim in dims], np.int8)
+        count = np.zeros(found.shape)
         for slab in slabs(status, dims):
             codes = status_codes(read(status, slab))
             failed = np.nonzero(~is_answer(codes))
-            where = (cells[dim][slab[dim]][i] for dim, i in zip(dims, failed, strict=True))
-            found[tuple(where)] = codes[failed]
-        return found.transpose([dims.index(name) for name in names])
+            where = tuple(cells[dim][slab[dim]][i] for dim, i in zip(dims, failed, strict=True))
+            found[where] = codes[failed]
+            np.add.at(count, where, 1)
+        share = count / math.prod(np.ix_(*(np.bincount(cells[dim]) for dim in dims)))
+        order = [dims.index(name) for name in names]
+        return Failures(found.transpose(order), share.transpose(order))
 
     def _held(self, moving: list[str]) -> dict[str, int]:
         return {s.name: int(s.order[s.held]) for s in self.scales if s.name not in moving}
@@ -165,6 +179,19 @@ class Sweep(NamedTuple):
         return np.where(
             abs(values) <= measure.noise, 0.0, np.where(np.isinf(values), np.nan, values)
         )
+
+
+def _by_label(address: str, results: xr.Dataset, resolver: Resolver | None) -> str:
+    """`lines.limit[0]` as `lines.limit.1`, since the rest of the page calls that line 1."""
+    if not (match := _BY_POSITION.fullmatch(address)):
+        return address
+    leaf, dim, position = match[1], DIMS[match[2]], int(match[3])
+    if resolver:
+        return resolver.book.entry(leaf, (position,)) if leaf in resolver.book.leaves else address
+    is_known = (
+        dim in results.dims and results[dim].attrs.get("keyed") and position < results.sizes[dim]
+    )
+    return f"{leaf}.{results[dim].values[position]}" if is_known else address
 
 
 def _scale(coordinate: xr.DataArray, resolver: Resolver | None) -> Scale:

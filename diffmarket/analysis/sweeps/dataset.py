@@ -34,7 +34,9 @@ def as_dataset(plan: Plan, arrays: Mapping[str, Any]) -> xr.Dataset:
         if column.values.ndim == 1:
             values, attrs = _uniform(column.values), {"units": column.unit}
             coords[column.name] = xr.Variable(dims[column.along], values, attrs, fastpath=True)
-    coords |= {dim: coordinate(dim, axis) for dim, axis in plan.axes.items()}
+    for dim, axis in plan.axes.items():
+        coords[dim] = coordinate(dim, axis)
+        coords[dim][2].update(plan.market.about_axis(dim))
     about = {
         "market": plan.market.study_name,
         "sweep_dims": json.dumps(dims),
@@ -44,6 +46,14 @@ def as_dataset(plan: Plan, arrays: Mapping[str, Any]) -> xr.Dataset:
     if notes := _notes(plan):
         about["notes"] = "\n".join(notes)
     return xr.Dataset(variables, coords, about)
+
+
+def template(plan: Plan) -> xr.Dataset:
+    """The sweep's dataset with blank variables, which take no memory."""
+    blank = {v: np.broadcast_to(np.nan, plan.shape + plan.own_shape(v)) for v in plan.variables}
+    blank["status"] = np.broadcast_to(np.array("", object), plan.shape)
+    blank[plan.kink] = np.broadcast_to(False, plan.shape)
+    return as_dataset(plan, blank)
 
 
 def _notes(plan: Plan) -> list[str]:

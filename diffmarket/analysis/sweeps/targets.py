@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from diffmarket.analysis.sweeps.chunks import solve_chunk
-from diffmarket.analysis.sweeps.dataset import as_dataset
+from diffmarket.analysis.sweeps.dataset import as_dataset, template
 from diffmarket.analysis.sweeps.identity import identity
 from diffmarket.analysis.sweeps.plan import Plan
 from diffmarket.engine.status import names_of
@@ -59,7 +59,7 @@ def into_store(plan: Plan, run: Runner, progress: Progress, path: Path) -> xr.Da
             f"this sweep is too large for a store: its {plan.size:,} points make {plan.chunks:,} "
             f"chunks, and the limit is {_MOST_STORED_CHUNKS:,}. Use fewer points."
         )
-    store = Store(path, _template(plan), plan.chunk_shape)
+    store = Store(path, template(plan).assign_attrs(identity(plan)), plan.chunk_shape)
 
     def lacking() -> list[int]:
         return [chunk for chunk in range(plan.chunks) if not store.chunks.has(plan.region(chunk))]
@@ -80,14 +80,6 @@ def _write_chunk(plan: Plan, chunks: Chunks, chunk: int) -> None:
     if not chunks.has(region := plan.region(chunk)):
         arrays = solve_chunk(plan, chunk)
         chunks.write(region, arrays | {"status": names_of(arrays["status"])})
-
-
-def _template(plan: Plan) -> xr.Dataset:
-    """The sweep's dataset with blank variables, which take no memory."""
-    blank = {v: np.broadcast_to(np.nan, plan.shape + plan.own_shape(v)) for v in plan.variables}
-    blank["status"] = np.broadcast_to(np.array("", object), plan.shape)
-    blank[plan.kink] = np.broadcast_to(False, plan.shape)
-    return as_dataset(plan, blank).assign_attrs(identity(plan))
 
 
 def _follow(

@@ -9,6 +9,7 @@ import numpy as np
 from diffmarket.engine.market import Market
 from diffmarket.engine.records import Axis, Quantity, Rule
 from diffmarket.grid import Buses, Grid, Layout, Lines, Units
+from diffmarket.grid.layout import ENDS
 from diffmarket.markets.network.names import find_bus, whole_number
 from diffmarket.solvers.arrays import along
 
@@ -69,6 +70,9 @@ class Tables(Market):
     def axes(self) -> Mapping[str, Axis]:
         labels = self._layout.labels
         return {dim: Axis(labels[table], True, table != "buses") for table, dim in DIMS.items()}
+
+    def about_axis(self, dim: str) -> Mapping[str, str]:
+        return {ENDS: self._layout.ends} if dim == "line" else {}
 
     def rules(self) -> Iterable[Rule]:
         return grid_rules(self.grid)

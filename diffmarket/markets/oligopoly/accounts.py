@@ -47,6 +47,7 @@ OUTPUTS = {
 }
 #: Outputs that take the competitive benchmark too.
 COMPARISONS = {
+    "price_hub_competitive": Quantity("$/MWh", (), "hub price if every unit offers its cost"),
     "price_competitive": Quantity("$/MWh", _BUS, "price if every unit offers its cost"),
     "firm_market_power": Quantity("$/h", _FIRM, "profit less that under competition"),
     **{f"{name}_change": Quantity("$/h", (), "change from competition") for name in _SURPLUSES},
@@ -207,6 +208,10 @@ class Accounts:
     @property
     def price_competitive(self) -> Any:
         return self._competitive.price
+
+    @property
+    def price_hub_competitive(self) -> Any:
+        return self._competitive.value("price_hub")
 
     @property
     def shadow_price(self) -> Any:

@@ -203,6 +203,10 @@ class VirtualBidding(Study):
             for chosen in [float(bids[i]) / self.virtual_bidders]
         ]
 
+    def payoff_outcomes(self, point: Equilibrium, bids: Array) -> tuple[np.ndarray, np.ndarray]:
+        profits, probability = _payoff_outcomes(self, point.cleared.dual, bids)
+        return np.asarray(profits), np.asarray(probability)
+
     def batching(self, varying: frozenset[str]) -> Batching:
         """A solve is already a batch over its scenarios, and its branches must stay lazy."""
         size = scenarios.count(self.scenarios) * (self._segments + self._slots)
@@ -248,3 +252,9 @@ class VirtualBidding(Study):
 def _payoff_curves(market: VirtualBidding, bids: Array, shown: Array) -> tuple[Array, Array]:
     trader = market._trader(market._model())
     return replies.curves(trader, bids, int(market.virtual_bidders), shown)
+
+
+@tuned(QUICK_TO_COMPILE)
+def _payoff_outcomes(market: VirtualBidding, dual: Array, bids: Array) -> tuple[Array, Array]:
+    auctions, settlement = market._model()
+    return bids @ auctions.payoffs(dual), settlement.preferences.probability

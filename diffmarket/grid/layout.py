@@ -2,7 +2,6 @@
 
 import dataclasses
 import hashlib
-import json
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,9 +9,6 @@ import numpy as np
 
 from diffmarket.grid.elimination import Elimination
 from diffmarket.grid.topology import Topology
-
-#: The attribute of a sweep's lines that holds `Layout.ends`.
-ENDS = "ends"
 
 Label = int | str
 
@@ -131,12 +127,6 @@ class Layout:
     def position(self) -> dict[Label, int]:
         """Each bus id's position."""
         return {bus: i for i, bus in enumerate(self.labels["buses"])}
-
-    @cached_property
-    def ends(self) -> str:
-        """Each line's two buses by its label, as JSON."""
-        pairs = self.bus_ids[np.column_stack([self.line_start, self.line_end])].tolist()
-        return json.dumps(dict(zip(map(str, self.labels["lines"]), pairs, strict=False)))
 
     def with_copies(self, lines: np.ndarray) -> "Layout":
         """With a copy of each of `lines`, which have reactance, after all the others."""

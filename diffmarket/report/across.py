@@ -51,7 +51,7 @@ def _findings(sweep: Sweep, measures: list[Measure], scale: Scale) -> list[str]:
         first, last = (words.label(x) for x in scale.labels[known[[0, -1]]].tolist())
         others = [s for s in sweep.scales if s is not scale]
         held = ", ".join(_at(s, s.labels[[s.held]].tolist()[0]) for s in others)
-        moves = words.moves(*values[known[[0, -1]]], m.unit)
+        moves = words.moves(values[known[0]], values[known[-1]], m.unit)
         ends, low, high = values[known[[0, -1]]], values[known].min(), values[known].max()
         if high - low > 1.05 * np.ptp(ends):
             moves += f", and in between spans {words.span(low, high)}"

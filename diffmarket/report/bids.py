@@ -26,8 +26,6 @@ from diffmarket.report.measures import Measure
 from diffmarket.report.subject import Subject
 
 _BINS = 24
-# Off a cliff the payoff falls this many times as steeply as it rises on the other side.
-_STEEPER = 4
 
 
 class Cliff(NamedTuple):
@@ -77,6 +75,8 @@ def bids(subject: Subject) -> list[Section]:
         for who, name in (parties | {"welfare": "welfare_change"}).items():
             cards.append(Card(who.title(), words.signed(value[name]), "$/h", "against no bids"))
     caption = "These are means over the points with an answer." * is_mean
+    if subject.result is not None and "bid" in subject.result.not_unique:
+        caption = "The split among the buses is one of many that earn the same."
     return [Section("The bids", caption, panels, 2, (), findings, cards)]
 
 
@@ -87,7 +87,8 @@ def _positions(bid: Measure, profit: float, is_mean: bool) -> str:
     for verb, sign in ("sell", 1), ("buy", -1):
         own = np.maximum(sign * np.nan_to_num(bid.value), 0)
         place, others = bid.labels[np.argmax(own)], np.count_nonzero(own) - 1
-        place = f"{words.count(others + 1, 'bus')} (most at {place})" if others else place
+        most = f" (most at {place})" * bool(np.sum(own > 0.999 * own.max()) == 1)
+        place = f"{words.count(int(others) + 1, 'bus')}{most}" if others else place
         sides += [f"{verb} {words.number(own.sum())} MW at {place}"] * bool(own.any())
     outcome = f"{'earn' if profit >= 0 else 'lose'} {words.rate(abs(profit))}"
     opening = "On average the traders" if is_mean else "The traders"
@@ -102,22 +103,19 @@ def _risk(profits: np.ndarray, probability: np.ndarray, chance: float) -> str:
 
 
 def cliffs_of(curve: PayoffCurve) -> Iterator[Cliff]:
-    """Where half the payoff is gone far sooner than on the other side, or than the bid's size."""
-    known = np.isfinite(curve.payoffs)
-    if not known.any():
-        return
+    """Where half the payoff goes in two steps and the fall then eases, unlike a smooth peak's."""
     order = np.argsort(curve.choices, kind="stable")
     moves, payoffs = curve.choices[order] - curve.chosen, curve.payoffs[order]
     centre = int(np.argmin(abs(moves)))
     if not (peak := payoffs[centre]) > 0:
         return
-    sides = np.arange(centre, len(moves)), np.arange(centre, -1, -1)
-    for side in sides:
-        falls = side[~(payoffs[side] > peak / 2)]
-        # A smooth peak, with a payoff of zero at no bid, loses half at 0.7 times the bid.
-        if len(falls) and abs(moves[falls[0]]) < 0.7 * abs(curve.chosen) / _STEEPER:
-            losses = falls[~(payoffs[falls] > 0) & (abs(moves[falls]) < 3 * abs(moves[falls[0]]))]
-            end = losses[0] if len(losses) else falls[0]
+    for side in np.arange(centre, len(moves)), np.arange(centre, -1, -1):
+        if not len(low := np.flatnonzero(~(payoffs[side] > peak / 2))):
+            continue
+        edge, first, second, _, later = side[np.minimum(low[0] + np.arange(-1, 4), len(side) - 1)]
+        fall = payoffs[edge] - payoffs[second]
+        end = first if not payoffs[edge] - payoffs[first] < 0.9 * fall else second
+        if np.isnan(payoffs[first]) or fall > max(peak / 2, 3 * (payoffs[second] - payoffs[later])):
             yield Cliff(curve, peak, moves[end], payoffs[end])
 
 

@@ -54,10 +54,10 @@ def _overall(compared: Compared, sides: list[Series | None]) -> Section:
     if all(m.is_zero for m in compared.change.values()) and not _one_sided(compared):
         return Section("", "", [], findings=["Nothing changes."], cards=cards)
     findings = []
-    for title, unit, *ends in pairs[:1]:
+    for title, unit, first, last in pairs[:1]:
         series = sides[0]
         span = f"Over {series.rows(series.count)} the" if series and series.count > 1 else "The"
-        findings.append(f"{span} {words.spoken(title)} {words.moves(*ends, unit)}.")
+        findings.append(f"{span} {words.spoken(title)} {words.moves(first, last, unit)}.")
     return Section("", "", [], findings=findings, cards=cards)
 
 
@@ -195,7 +195,7 @@ def _when(compared: Compared, sides: list[Series | None]) -> list[Section]:
     if series.times is not None and series.hours:
         table = profiles.by_hour_of_day(series.times, change)
         panels.append(profiles.calendar("By hour of the day", unit, series.zone, table, good=-1))
-    up, down, top = np.sum(change > 0), np.sum(change < 0), int(np.nanargmax(abs(change)))
+    up, down, top = int(np.sum(change > 0)), int(np.sum(change < 0)), int(np.nanargmax(abs(change)))
     counts = [f"{verb} in {series.share(n)}" for verb, n in (("rises", up), ("falls", down)) if n]
     counts[1:] = [f"falls in {down:,}"] * (len(counts) - 1)
     amount = f"{words.signed(change[top])} {unit}".strip()

@@ -85,8 +85,8 @@ def _sections(subject: Subject) -> list[Section]:
             sections.append(kept if kind in speaks else kept._replace(findings=(), cards=()))
     opening = Section("", "", [], findings=_gaps(subject))
     if not first:
-        cards = [_card(m, subject) for m in headline(subject.measures, _MOST_CARDS)]
-        cards = [card for card in cards if card]
+        shown = headline(subject.measures, _MOST_CARDS)
+        cards = [card for m in shown if (card := _card(m, subject))]
         opening = opening._replace(findings=[*opening.findings, *_overview(subject)], cards=cards)
     return [opening, *sections]
 

@@ -12,7 +12,7 @@ from diffmarket.engine.solve import solve
 from diffmarket.errors import InputError
 from diffmarket.report import words
 from diffmarket.report.drawing import AMBER, BLUE, Section, bars, columns_for
-from diffmarket.report.measures import Measure, headline
+from diffmarket.report.measures import Measure, address_of, headline
 from diffmarket.report.subject import Subject
 from diffmarket.report.views import Sweep
 from diffmarket.solvers.xla.compiling import UNOPTIMISED, tuned
@@ -140,7 +140,7 @@ def _exact(market: Market, point: PyTree, measures: list[Measure]) -> Table:
                     np.sort(np.argsort(-abs(parts))[:_MOST_PARAMETERS]) if leaf.size > 1 else ()
                 ):
                     index = tuple(map(int, np.unravel_index(i, leaf.shape)))
-                    own = resolver.book.entry(address, index).removeprefix("parameters.")
+                    own = address_of(resolver.book, address, index).removeprefix("parameters.")
                     found[own] = parts[i]
     return table
 

@@ -28,7 +28,7 @@ _MOST_AXES = 3
 def gains(subject: Subject) -> list[Section]:
     measures = [m for m in subject.measures.values() if not m.is_zero]
     parties = parties_of(measures)
-    panels = []
+    panels: list[Panel] = []
     for title, is_change in ("Change in surplus", True), ("Surplus", False):
         own = [m for m in parties if m.name.endswith("_change") == is_change]
         # Beside its change, a level would mostly show what load is taken to be worth.

@@ -33,22 +33,35 @@ def page_of(measured: Spreads | Ranking) -> Page:
         if name not in _EXTREMES
     }
     notes = [line.removesuffix(".") + "." for line in lines[1:]]
-    return Page(title, lines[0], "measured spreads", sections, notes=notes, numbers=numbers)
+    return Page(
+        title,
+        lines[0].removeprefix(f"{title}: "),
+        "measured spreads",
+        sections,
+        notes=notes,
+        numbers=numbers,
+    )
 
 
 def _prices(result: Spreads, tables: dict[str, Table]) -> list[Section]:
     if np.isnan(result.mean_spread):
         return []
-    unit, sign, higher = result.unit, SIGNS[result.sign or TABLE_SIGN], higher_price(result.sign)
+    unit, sign, higher = (
+        result.unit,
+        SIGNS[result.sign or TABLE_SIGN],
+        higher_price(result.sign).replace(" ", "-"),
+    )
     mean, spread = result.mean_spread, result.hourly.spread.to_numpy()
     widest, extreme = int(np.nanargmax(abs(result.by_hour))), int(np.argmax(abs(spread)))
     times = pd.DatetimeIndex(result.hourly.local_time).tz_localize(None)
+    lower = "real-time" if higher == "day-ahead" else "day-ahead"
     side, peak = "above" if mean >= 0 else "below", words.signed(result.by_hour[widest], 3)
     findings = [
-        f"On average the {higher} price is {words.number(abs(mean), 3)} {unit} {side} the other. "
-        + _certainty(result.mean_spread_interval),
-        f"It is the higher price in {words.percent(result.positive_share)} of the hours, and the "
-        f"median spread is {words.signed(result.median_spread, 3)}. The widest is "
+        f"On average the {higher} price is {words.number(abs(mean), 3)} {unit} {side} the "
+        f"{lower}. " + _certainty(result.mean_spread_interval),
+        f"{words.capital(higher)} is higher in {words.percent(result.positive_share)} of the "
+        f"hours, and the median spread is {words.signed(result.median_spread, 3)}. "
+        f"The widest is "
         f"{words.signed(spread[extreme])}, on {times[extreme].day} {times[extreme]:%b %Y, %H:%M}.",
         f"The mean is widest in the hour from {widest:02}:00, at {peak}.",
     ]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from diffmarket.engine.leaves import AddressBook
 from diffmarket.engine.result import Result
 from diffmarket.errors import InputError
 from diffmarket.io.flat import sweep_dims
@@ -70,6 +71,14 @@ def measures_of_sweep(results: xr.Dataset) -> dict[str, Measure]:
         keys = results[dims[0]].values.tolist() if dims else ()
         found.append(Measure(str(name), unit, meaning, dims, labels, mean, low, high, keys))
     return _without_rounding(found)
+
+
+def address_of(book: AddressBook, leaf: str, index: tuple[int, ...]) -> str:
+    """An entry's address, by the label that the rest of the page gives its row."""
+    axis, *more = book.axes(leaf).values()
+    if axis.numbered and not more:
+        return f"{leaf}.{axis.labels[index[0]]}"
+    return book.entry(leaf, index)
 
 
 def headline(measures: Mapping[str, Measure], most: int) -> list[Measure]:

@@ -1,6 +1,7 @@
 """Each player's payoff around its own bid."""
 
 from collections import Counter
+from collections.abc import Iterable
 from functools import partial
 
 import numpy as np
@@ -41,16 +42,22 @@ def payoffs(subject: Subject) -> list[Section]:
 
 
 def _distinct(curves: list[PayoffCurve]) -> list[PayoffCurve]:
-    """Players in the same position share one curve."""
+    """One curve for three or more that are alike: of equal players, or of one's equal choices."""
     groups: dict[tuple[str, ...], list[PayoffCurve]] = {}
     for curve in curves:
         step = max(1, len(curve.choices) // 16)
         numbers = curve.chosen, *curve.choices[::step], *curve.payoffs[::step]
-        groups.setdefault((curve.label, *(f"{x:.5g}" for x in numbers)), []).append(curve)
-    return [
-        own[0]._replace(player=words.joined([x.player for x in own], most=2 + (len(own) == 3)))
-        for own in groups.values()
-    ]
+        groups.setdefault(tuple(f"{x:.5g}" for x in numbers), []).append(curve)
+
+    def together(names: Iterable[str]) -> str:
+        first, *others = dict.fromkeys(names)
+        return f"{first}, and {len(others)} alike" if others else first
+
+    kept = []
+    for own in groups.values():
+        player, label = together(x.player for x in own), together(x.label for x in own)
+        kept += own if len(own) <= 2 else [own[0]._replace(player=player, label=label)]
+    return kept
 
 
 def _some_of_each_kind(curves: list[PayoffCurve]) -> list[PayoffCurve]:

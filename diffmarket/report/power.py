@@ -102,7 +102,7 @@ def _alone(known: Mapping[str, Measure], series: Series | None, means: str) -> S
         if not counts.any():
             panels, findings = [], ["No firm is pivotal: the load can be served without any one."]
         else:
-            top, others = int(np.argmax(counts)), np.count_nonzero(counts) - 1
+            top, others = int(np.argmax(counts)), int(np.count_nonzero(counts)) - 1
             more = f" {words.count(others, 'other firm')} can be pivotal too." * bool(others)
             findings.append(f"{m.labels[top]} is pivotal {amounts[top]}.{more}")
             panels += _when_pivotal(series, m, counts) if series else []

@@ -12,9 +12,9 @@ from matplotlib.axes import Axes
 
 from diffmarket.errors import listed
 from diffmarket.grid import Grid
-from diffmarket.grid.layout import ENDS
 from diffmarket.io.flat import sweep_dims
 from diffmarket.io.slabs import slabs
+from diffmarket.markets.network.addresses import ENDS
 from diffmarket.report import words
 from diffmarket.report.drawing import LOSS, SERIES, Panel, Section, bars, numbered
 from diffmarket.report.measures import Measure, read

@@ -47,7 +47,7 @@ def duration(title: str, unit: str, noun: str, curves: Mapping[str, np.ndarray])
         axes.set(xlim=(-0.01, 1.01), xlabel=f"share of the {noun}s")
         axes.grid(axis="y")
 
-    note = f"highest to lowest{f'; beyond {words.number(linear)} the scale is logarithmic' * has_spikes}"
+    note = "highest to lowest" + f"; logarithmic beyond {words.number(linear)}" * has_spikes
     return Panel(title, unit, note, draw, 3.0)
 
 

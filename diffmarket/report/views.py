@@ -15,7 +15,7 @@ from diffmarket.formats.stamps import DAY, HOUR, TIME_ZONE
 from diffmarket.io.flat import sweep_dims
 from diffmarket.io.slabs import slabs, status_codes
 from diffmarket.markets.network.addresses import DIMS
-from diffmarket.report.measures import Measure, read
+from diffmarket.report.measures import Measure, address_of, read
 from diffmarket.report.subject import Subject
 
 #: The most cells along an axis of a plot, which bounds the size of the page.
@@ -186,12 +186,10 @@ def _by_label(address: str, results: xr.Dataset, resolver: Resolver | None) -> s
     if not (match := _BY_POSITION.fullmatch(address)):
         return address
     leaf, dim, position = match[1], DIMS[match[2]], int(match[3])
-    if resolver:
-        return resolver.book.entry(leaf, (position,)) if leaf in resolver.book.leaves else address
-    is_known = (
-        dim in results.dims and results[dim].attrs.get("keyed") and position < results.sizes[dim]
-    )
-    return f"{leaf}.{results[dim].values[position]}" if is_known else address
+    if resolver and leaf in resolver.book.leaves:
+        return address_of(resolver.book, leaf, (position,))
+    labels = results[dim].values.tolist() if dim in results.dims else []
+    return f"{leaf}.{labels[position]}" if position < len(labels) else address
 
 
 def _scale(coordinate: xr.DataArray, resolver: Resolver | None) -> Scale:

@@ -35,7 +35,7 @@ def _prices(series: Series, price: MeanPrice) -> Section:
         f"{words.number(price.mean)} $/MWh. It peaks at {words.number(values[peak])} "
         f"{series.when(peak)}"
     )
-    if free := np.sum(values <= 1e-9):
+    if free := int(np.sum(values <= 1e-9)):
         finding += f", and is zero or less in {series.rows(free)}"
     ends = f"each {series.noun}: {words.span(np.nanmin(values), values[peak])}"
     cards = [Card(words.capital(price.name), words.number(price.mean), "$/MWh", ends)]

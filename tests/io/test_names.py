@@ -130,7 +130,7 @@ def test_gains_add_up_generators_and_loads(study):
 def test_a_status_has_no_elasticity_and_is_listed_by_name(study, tmp_path):
     axes = {"lines.status.1": [0, 1], "generators.cost_linear.Gas 1/2": [30, 31]}
     results = dm.sweep(study.market, axes | {"generators.max.Unit [2]": [1]})
-    assert list(bars(panels(dm.plot(results, "elasticities"))["Welfare"])) == list(axes)[1:]
+    assert list(bars(panels(dm.plot(results, "elasticities"))["Production cost"])) == list(axes)[1:]
     dm.write_report(results, path := tmp_path / "page.html")
     assert "has no effect: generator Unit [2]" in path.read_text()
     dm.write_report(study.market, path)

@@ -10,9 +10,9 @@ import xarray as xr
 from diffmarket.analysis.comparison.sides import SIDES
 from diffmarket.engine.status import is_answer, names_of
 from diffmarket.errors import InputError, listed
-from diffmarket.grid.layout import ENDS
 from diffmarket.io.flat import plain, sweep_dims
 from diffmarket.io.slabs import status_codes
+from diffmarket.markets.network.addresses import ENDS
 
 CASE, CASES = "case", (*SIDES, "change")
 
@@ -95,6 +95,7 @@ def _joined(
 ) -> tuple[xr.Variable, np.ndarray, np.ndarray]:
     """A dimension's labels, those of `before` first, and where each side's lie among them."""
     given = [side[dim] for side in sides if dim in side.dims]
+    keyed = max(own.attrs["keyed"] for own in given)
     as_text = len({own.dtype.kind for own in given}) > 1
     each = [(plain(x.values.astype(object)) if as_text else x.values).tolist() for x in given]
     place = {label: i for i, label in enumerate(dict.fromkeys([*each[0], *each[-1]]))}
@@ -104,7 +105,7 @@ def _joined(
     is_counted = dim != "bus" and all(own.dtype.kind == "i" for own in given)
     if is_counted and len(each[0]) != len(each[-1]):
         notes.append(f"Each {dim} is matched by its position. Give names to match them otherwise.")
-    attrs: dict[str, Any] = {"keyed": max(own.attrs["keyed"] for own in given)}
+    attrs: dict[str, Any] = {"keyed": keyed}
     if ends := [json.loads(own.attrs[ENDS]) for own in given if ENDS in own.attrs]:
         attrs[ENDS] = json.dumps(ends[0] | ends[-1])
     labels = xr.Variable(dim, np.array(list(place), object if as_text else given[0].dtype), attrs)

@@ -95,15 +95,15 @@ def _as_one(plans: list[Plan], table: Scenarios, outputs: Sequence[str] | None) 
     """The table twice over, with a column for each number in which the sides differ."""
     before, after = (plan.market for plan in plans)
     (old, layout), (new, other) = (jax.tree.flatten(market) for market in (before, after))
-    if layout != other or list(map(np.shape, old)) != list(map(np.shape, new)):
+    if (layout, *map(np.shape, old)) != (other, *map(np.shape, new)):
         return None
     if len(plans[0].variants) > 1 or not (variant := plans[0].variants[0]):
         return None
     resolver, size = Resolver(before), plans[0].size
     addresses = {position: name for name, (position, _) in resolver.book.leaves.items()}
     differs = [np.array(np.asarray(a) != np.asarray(b)) for a, b in zip(old, new, strict=True)]
-    for slot in variant.slots:
-        differs[slot.position][slot.entry] = False
+    for swept in variant.slots:
+        differs[swept.position][swept.entry] = False
     if sum(own.sum() for own in differs) > _MOST_DIFFERENCES:
         return None
     columns = {name: np.concatenate([own, own]) for name, own in table.columns.items()}

@@ -1,5 +1,6 @@
 """The numbers of a grid's tables: their addresses, their units and their domain."""
 
+import json
 from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar
 
@@ -9,12 +10,13 @@ import numpy as np
 from diffmarket.engine.market import Market
 from diffmarket.engine.records import Axis, Quantity, Rule
 from diffmarket.grid import Buses, Grid, Layout, Lines, Units
-from diffmarket.grid.layout import ENDS
 from diffmarket.markets.network.names import find_bus, whole_number
 from diffmarket.solvers.arrays import along
 
 #: Each table's dimension.
 DIMS = {"buses": "bus", "lines": "line", "generators": "generator", "dc_lines": "dc_line"}
+#: The attribute of a sweep's lines that has each one's two buses by its label, as JSON.
+ENDS = "ends"
 _OFFERS = {"cost_linear": "$/MWh", "cost_quadratic": "$/MWh per MW", "min": "MW", "max": "MW"}
 _UNITS = {
     "buses": {"load": "MW"},
@@ -72,7 +74,11 @@ class Tables(Market):
         return {dim: Axis(labels[table], True, table != "buses") for table, dim in DIMS.items()}
 
     def about_axis(self, dim: str) -> Mapping[str, str]:
-        return {ENDS: self._layout.ends} if dim == "line" else {}
+        if dim != "line":
+            return {}
+        layout, labels = self._layout, map(str, self.axes()[dim].labels)
+        pairs = layout.bus_ids[np.column_stack([layout.line_start, layout.line_end])].tolist()
+        return {ENDS: json.dumps(dict(zip(labels, pairs, strict=False)))}
 
     def rules(self) -> Iterable[Rule]:
         return grid_rules(self.grid)

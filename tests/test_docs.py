@@ -1,10 +1,14 @@
 """The README and the manual: their Python runs, and their links lead somewhere."""
 
+import html
 import re
+import shlex
 from pathlib import Path
 
 import matplotlib
 import pytest
+
+from diffmarket import cli
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -32,6 +36,20 @@ def test_a_pages_python_runs_in_an_empty_folder(page, tmp_path, monkeypatch, cap
         # A comment of the form `# prints: TEXT` is a promise.
         for promised in re.findall(r"# prints: (.+)", block):
             assert promised in printed
+
+
+@pytest.mark.slow
+def test_the_second_tutorials_commands_write_what_it_quotes(tmp_path, monkeypatch):
+    text = (ROOT / "docs/tutorial-grid.md").read_text("utf-8")
+    monkeypatch.chdir(tmp_path)
+    for name, content in re.findall(r"^```\w+ (\S+)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
+        Path(name).write_text(content, "utf-8")
+    for command in re.findall(r"^\$ diffmarket (.+)", text, re.MULTILINE):
+        assert cli.run(shlex.split(command)) == 0
+    pages = html.unescape("".join(page.read_text("utf-8") for page in tmp_path.glob("*.html")))
+    quoted = re.findall(r"^> - (.+)", text, re.MULTILINE)
+    assert quoted
+    assert [sentence for sentence in quoted if sentence not in pages] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

@@ -18,7 +18,8 @@ import diffmarket as dm
 from experiments import market_power, rts_gmlc
 from experiments.kim_new_england import evening_loads
 
-_IMPORTS = "import diffmarket.cli, diffmarket.report.contents, diffmarket.report.measured"
+# With the collector set as the command line sets it.
+_IMPORTS = "import gc; gc.set_threshold(50_000); import diffmarket.cli, diffmarket.report.contents"
 
 
 def more_wind(data):
@@ -80,8 +81,8 @@ def saved_years(data, folder):
     for name in "year.parquet", "more-wind.nc", "market-power.nc", "merger.parquet":
         page = (folder / name).with_suffix(".html")
         spent = seconds_of("-m", "diffmarket", "report", folder / name, "--out", page)
-        rows.append([name, f"{spent - imports:.1f}", f"{page.stat().st_size / 1e6:.2f}"])
-    harness.print_table(["saved year", "beyond the imports, s", "page, MB"], rows)
+        rows.append([name, f"{spent:.1f}", f"{imports:.1f}", f"{page.stat().st_size / 1e6:.2f}"])
+    harness.print_table(["saved year", "its page, s", "of which imports, s", "page, MB"], rows)
 
 
 def other_pages(data, folder):

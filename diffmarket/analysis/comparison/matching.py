@@ -41,16 +41,18 @@ def side_by_side(sides: list[xr.Dataset], notes: list[str]) -> xr.Dataset:
     for name in names:
         like = next(side[name] for side in sides if name in side)
         inner = like.dims[len(dims) :]
-        shape = (len(CASES), *worse.shape, *(coords[dim].size for dim in inner))
-        values = np.zeros(shape, bool) if like.dtype == bool else np.full(shape, np.nan)
-        for i, (side, own) in enumerate(zip(sides, places, strict=True)):
-            if name in side:
-                values[i, ...][(..., *_index([own[dim] for dim in inner]))] = side[name].values
+        # With the points last, as a sweep holds them, so that copying need not transpose.
+        values = np.empty((len(CASES), *(coords[dim].size for dim in inner), worse.size), like.dtype)
+        for side, own, into in zip(sides, places, values, strict=False):
+            given = side[name].values if name in side else None
+            given = given if dims or given is None else given[None]
+            _place(given, [own[dim] for dim in inner], into)
         with np.errstate(invalid="ignore"):
             is_mark = name == "regret" or like.dtype == bool
-            values[2] = np.maximum(*values[:2]) if is_mark else values[1] - values[0]
+            (np.maximum if is_mark else np.subtract)(values[1], values[0], out=values[2])
         if name == "regret":
-            values[2] = np.where(is_answer(worse), values[2], np.nan)
+            values[2, ~is_answer(worse).ravel()] = np.nan
+        values = np.moveaxis(values, -1, 1).reshape(len(CASES), *worse.shape, *values.shape[1:-1])
         variables[name] = xr.Variable([CASE, *like.dims], values, like.attrs)
 
     markets = dict.fromkeys(side.attrs["market"] for side in sides)
@@ -59,11 +61,15 @@ def side_by_side(sides: list[xr.Dataset], notes: list[str]) -> xr.Dataset:
     return xr.Dataset(variables, coords, {key: x for key, x in attrs.items() if x != ""})
 
 
-def _index(places: list[np.ndarray]) -> tuple[Any, ...]:
-    """Slices where the order is kept, since they copy several times faster."""
-    if all((own == np.arange(len(own))).all() for own in places):
-        return tuple(slice(len(own)) for own in places)
-    return np.ix_(*places)
+def _place(given: np.ndarray | None, places: list[np.ndarray], into: np.ndarray) -> None:
+    """Put a side's (points, entries) among both sides' (entries, points). The rest is NaN."""
+    pairs = zip(places, into.shape, strict=False)
+    if given is not None and all(np.array_equal(own, np.arange(size)) for own, size in pairs):
+        into[...] = np.moveaxis(given, 0, -1)
+        return
+    into[...] = np.nan
+    if given is not None:
+        into[np.ix_(*places)] = np.moveaxis(given, 0, -1)
 
 
 def _own_notes(sides: list[xr.Dataset]) -> list[str]:

@@ -15,7 +15,7 @@ from diffmarket.analysis.sweeps.targets import Progress, into_memory
 from diffmarket.engine import inputs
 from diffmarket.engine.blocks import batching_of
 from diffmarket.engine.market import Market
-from diffmarket.engine.parameters import Resolver, get
+from diffmarket.engine.parameters import Resolver
 from diffmarket.errors import InputError, listed, unknown
 from diffmarket.formats.frames import AnyTable, open_table
 
@@ -88,7 +88,9 @@ def _unknown_columns(table: AnyTable, resolver: Resolver) -> Iterator[str]:
 
 def _value(resolver: Resolver, name: str) -> Any:
     slot = resolver.find(name)
-    return get(resolver.market, slot) if slot else repr(resolver.market.keywords().get(name))
+    if slot is None:
+        return repr(resolver.market.keywords().get(name))
+    return np.asarray(resolver.book.leaves[slot.leaf][1])[slot.entry]
 
 
 def _as_one(plans: list[Plan], table: Scenarios, outputs: Sequence[str] | None) -> Plan | None:
@@ -99,6 +101,10 @@ def _as_one(plans: list[Plan], table: Scenarios, outputs: Sequence[str] | None) 
         return None
     if len(plans[0].variants) > 1 or not (variant := plans[0].variants[0]):
         return None
+    positions = {slot.position for slot in variant.slots}
+    # A batch in NumPy compiles nothing, and is quickest where its points share most numbers.
+    if (usual := batching_of(before, positions)).on_host:
+        return None
     resolver, size = Resolver(before), plans[0].size
     addresses = {position: name for name, (position, _) in resolver.book.leaves.items()}
     differs = [np.array(np.asarray(a) != np.asarray(b)) for a, b in zip(old, new, strict=True)]
@@ -107,8 +113,6 @@ def _as_one(plans: list[Plan], table: Scenarios, outputs: Sequence[str] | None) 
     if sum(own.sum() for own in differs) > _MOST_DIFFERENCES:
         return None
     columns = {name: np.concatenate([own, own]) for name, own in table.columns.items()}
-    positions = {slot.position for slot in variant.slots}
-    usual = batching_of(before, positions)
     for position, own in enumerate(differs):
         for index in map(tuple, np.argwhere(own).tolist()):
             name = addresses.get(position, "") + (str(list(index)) if index else "")
@@ -121,7 +125,6 @@ def _as_one(plans: list[Plan], table: Scenarios, outputs: Sequence[str] | None) 
                 return None
             columns[name] = np.repeat([np.asarray(x[position])[index] for x in (old, new)], size)
             positions.add(position)
-    # A batch in NumPy compiles nothing, and is quickest where its points share most numbers.
-    if usual.on_host or batching_of(before, positions).lanes != usual.lanes:
+    if batching_of(before, positions).lanes != usual.lanes:
         return None
     return Plan(before, None, Scenarios(columns, np.arange(2 * size)), outputs, (), plans[0].verify)

@@ -42,7 +42,9 @@ def side_by_side(sides: list[xr.Dataset], notes: list[str]) -> xr.Dataset:
         like = next(side[name] for side in sides if name in side)
         inner = like.dims[len(dims) :]
         # With the points last, as a sweep holds them, so that copying need not transpose.
-        values = np.empty((len(CASES), *(coords[dim].size for dim in inner), worse.size), like.dtype)
+        values = np.empty(
+            (len(CASES), *(coords[dim].size for dim in inner), worse.size), like.dtype
+        )
         for side, own, into in zip(sides, places, values, strict=False):
             given = side[name].values if name in side else None
             given = given if dims or given is None else given[None]

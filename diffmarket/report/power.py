@@ -74,6 +74,11 @@ def _against_competition(
     parties = {"consumers": "consumer_surplus_change", "generators": "producer_surplus_change"}
     if all(name in value for name in (*parties.values(), "welfare_change")):
         gains = [f"{who} {words.gain(value[name])}" for who, name in parties.items()]
+        # Without the rent, the three figures would seem not to add up.
+        if abs(rent := value.get("congestion_rent_change", 0)) > 1e-6 * abs(
+            value["welfare_change"]
+        ):
+            gains.append(f"congestion rent {words.rises(rent)}")
         sentence = f"{', '.join(gains)}, and welfare {words.rises(value['welfare_change'])}."
         findings.append(words.capital(sentence))
         for who, name in (parties | {"welfare": "welfare_change"}).items():

@@ -58,11 +58,7 @@ def draw_lines(
     if scale.own is not None:
         axes.axvline(scale.own, color=INK, linewidth=0.7, linestyle=":")
     if len(handles) > 1:
-        names = [words.short(label) for label in labels]
-        across = max(1, 38 // (max(map(len, names)) + 4))
-        place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0}
-        axes.legend(handles, names, ncols=across, handlelength=1, columnspacing=1, **place)
-        axes.set_title(axes.get_title("left"), pad=6 + 12 * -(-len(names) // across))
+        drawing.legend_above(axes, handles, [words.short(label) for label in labels])
     axes.set_xlim(edges[0], edges[-1])
     axes.grid(axis="y")
     numbered(axes.yaxis) if np.isfinite(mean).any() else axes.set_yticks([])

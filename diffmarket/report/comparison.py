@@ -49,7 +49,8 @@ def _overall(compared: Compared, sides: list[Series | None]) -> Section:
             pairs.insert(0, (words.capital(old.name), "$/MWh", old.mean, new.mean))
     cards = [
         Card(title, words.signed(words.difference(*ends)), unit, words.from_to(*ends))
-        for title, unit, *ends in pairs[:5]
+        for i, (title, unit, *ends) in enumerate(pairs[:5])
+        if i == 0 or words.difference(*ends)
     ]
     if all(m.is_zero for m in compared.change.values()) and not _one_sided(compared):
         return Section("", "", [], findings=["Nothing changes."], cards=cards)
@@ -118,7 +119,8 @@ def _winners(compared: Compared, change: Measure, gain: np.ndarray, money: words
     for verb, sign in ("gains", 1), ("loses", -1):
         if (own := sign * both).max() > 0:
             parts.append(f"{change.labels[np.argmax(own)]} {verb} most, {money(own.max())}")
-    sentence = f"{', and '.join(parts)}." * bool(parts)
+    among = "Of those on both sides, " * bool(np.isnan(change.value).any())
+    sentence = f"{among}{', and '.join(parts)}." * bool(parts)
     for side, case in zip((compared.before, compared.after), CASES, strict=False):
         alone = np.flatnonzero(np.isnan(change.value) & ~np.isnan(side[change.name].value))
         if len(alone):

@@ -193,6 +193,14 @@ def bars(
     return Panel(title, unit, note, draw, 0.2 + 0.25 * max(1, len(kept)))
 
 
+def legend_above(axes: Axes, handles: Sequence[Any], names: Sequence[str]) -> None:
+    """Outside the plot, where its marks cannot be taken for data."""
+    across = max(1, 38 // (max(map(len, names)) + 4))
+    place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0}
+    axes.legend(handles, names, ncols=across, handlelength=1, columnspacing=1, **place)
+    axes.set_title(axes.get_title("left"), pad=6 + 12 * -(-len(names) // across))
+
+
 def columns_for(panels: Sequence[Panel]) -> int:
     """Bars read better wide, where that leaves no more gaps."""
     return 2 if len(panels) in (1, 2, 4) else 3

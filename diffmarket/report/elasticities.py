@@ -109,9 +109,9 @@ def _findings(finite: Table) -> list[str]:
     for title, found in finite.items():
         if known := {name: x for name, x in found.items() if abs(x) > _NEGLIGIBLE}:
             name = max(known, key=lambda name: round(abs(known[name]), 9))
-            what = f"all of {name.removesuffix(' (all)')}" if name.endswith(" (all)") else name
+            what = f"every {name.removesuffix(' (all)')}" if name.endswith(" (all)") else name
             change = f"{words.signed(known[name], 2)}%"
-            return [f"1% more of {what} moves the {words.spoken(title)} most: by {change}."]
+            return [f"Raising {what} by 1% moves the {words.spoken(title)} most: by {change}."]
     return []
 
 

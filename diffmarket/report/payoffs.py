@@ -51,7 +51,7 @@ def _distinct(curves: list[PayoffCurve]) -> list[PayoffCurve]:
 
     def together(names: Iterable[str]) -> str:
         first, *others = dict.fromkeys(names)
-        return f"{first}, and {len(others)} alike" if others else first
+        return f"{first} (and {len(others)} more like it)" if others else first
 
     kept = []
     for own in groups.values():

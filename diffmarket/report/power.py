@@ -41,8 +41,9 @@ def power(subject: Subject) -> list[Section]:
     caption = f"All firms bid strategically, against a market in which all offer at cost.{means}"
     findings, cards = _against_competition(known, subject.result is None)
     replaced = [_REPLACES[panel.title] for panel in panels if panel.title in _REPLACES]
+    columns = drawing.columns_for(panels)
     sections = [
-        Section("Against competition", caption, panels, 2, (), findings, cards, (), replaced)
+        Section("Against competition", caption, panels, columns, (), findings, cards, (), replaced)
     ]
     if "unilateral_gain" in known or "pivotal_supply" in known:
         sections.append(_alone(known, series, means))

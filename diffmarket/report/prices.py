@@ -16,7 +16,7 @@ from diffmarket.io.flat import sweep_dims
 from diffmarket.io.slabs import slabs
 from diffmarket.markets.network.addresses import ENDS
 from diffmarket.report import words
-from diffmarket.report.drawing import LOSS, SERIES, Panel, Section, bars, numbered
+from diffmarket.report.drawing import LOSS, SERIES, Panel, Section, bars, legend_above, numbered
 from diffmarket.report.measures import Measure, read
 from diffmarket.report.schematic import MOST_VECTOR_MARKS, draw_grid, out_of_service
 from diffmarket.report.series import Series
@@ -132,7 +132,7 @@ def draw_prices(measures: list[Measure], axes: Axes, names: Sequence[str] = ()) 
         name = names[i] if names else words.price(m.name)
         axes.plot(x, m.value, "oD"[i % 2], color=colour, markersize=size, label=name, **style)
     if len(measures) > 1:
-        axes.legend()
+        legend_above(axes, *axes.get_legend_handles_labels())
     room = 60 // (max(map(len, labels)) + 2)
     # A number tells where its neighbours are, but a name does not, so more of them are shown.
     slant = room < len(buses) and not all(label.isdigit() for label in labels)

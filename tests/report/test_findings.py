@@ -192,7 +192,7 @@ def test_players_in_the_same_position_share_a_panel():
     game = dm.Game(
         lambda x, p: (p["margin"] - x.sum()) * x, np.ones(4), parameters={"margin": [9, 9, 9, 10]}
     )
-    assert list(panels(dm.plot(game, "payoffs"))) == ["player 0, and 2 alike", "player 3"]
+    assert list(panels(dm.plot(game, "payoffs"))) == ["player 0 (and 2 more like it)", "player 3"]
 
 
 @pytest.mark.parametrize(
@@ -200,3 +200,18 @@ def test_players_in_the_same_position_share_a_panel():
 )
 def test_a_share_is_never_rounded_to_all(share, text):
     assert words.percent(share) == text
+
+
+def test_a_merged_firm_is_not_ranked_among_the_others(findings, tmp_path):
+    before = dm.read_study("oligopoly").market
+    owned = before.keywords()["firms"]
+    after = before.replace(
+        firms={"Northern": owned["Northern"], "Both": [*owned["Delta"], *owned["Civic"]]},
+        contracts=0.0,
+    )
+    text = findings(dm.compare(before.replace(contracts=0.0), after))
+    assert "Of those on both sides, Northern gains most" in text
+    assert "Delta and Civic exist only before" in text
+    assert "Both exists only after" in text
+    # Ownership cannot move the competitive price, so it is no headline.
+    assert "stays at" not in text_of(tmp_path / "page.html")

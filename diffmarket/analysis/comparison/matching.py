@@ -28,10 +28,12 @@ def side_by_side(sides: list[xr.Dataset], notes: list[str]) -> xr.Dataset:
     names = _comparable(sides, notes)
     coords: dict[Hashable, Any] = {CASE: (CASE, np.array(CASES, object))}
     for side in sides:
-        swept = {k: x.variable for k, x in side.coords.items() if set(x.dims) <= set(dims)}
+        swept = {k: x for k, x in side.coords.variables.items() if set(x.dims) <= set(dims)}
         coords |= {name: own for name, own in swept.items() if name not in coords}
     places: list[dict[Hashable, np.ndarray]] = [{}, {}]
-    used = (dim for name in names for side in sides if name in side for dim in side[name].dims)
+    # Bare variables, since a DataArray copies a coordinate for each column of the table.
+    bare = [side.variables for side in sides]
+    used = (dim for name in names for side in bare if name in side for dim in side[name].dims)
     for dim in dict.fromkeys(dim for dim in used if dim not in dims):
         coords[dim], places[0][dim], places[1][dim] = _joined(dim, sides, notes)
 
@@ -39,13 +41,13 @@ def side_by_side(sides: list[xr.Dataset], notes: list[str]) -> xr.Dataset:
     worse = np.where(is_answer(codes[0]), np.maximum(*codes), codes[0])
     variables = {"status": xr.Variable([CASE, *dims], names_of(np.stack([*codes, worse])))}
     for name in names:
-        like = next(side[name] for side in sides if name in side)
+        like = next(side[name] for side in bare if name in side)
         inner = like.dims[len(dims) :]
         # With the points last, as a sweep holds them, so that copying need not transpose.
         values = np.empty(
             (len(CASES), *(coords[dim].size for dim in inner), worse.size), like.dtype
         )
-        for side, own, into in zip(sides, places, values, strict=False):
+        for side, own, into in zip(bare, places, values, strict=False):
             given = side[name].values if name in side else None
             given = given if dims or given is None else given[None]
             _place(given, [own[dim] for dim in inner], into)
@@ -86,9 +88,9 @@ def _own_notes(sides: list[xr.Dataset]) -> list[str]:
 
 def _comparable(sides: list[xr.Dataset], notes: list[str]) -> list[str]:
     """The variables but the status, with the kinks last, less those that differ in kind."""
-    before, after = sides
-    names = [str(name) for name in {**before.data_vars, **after.data_vars} if name != "status"]
-    kinds = [{k: (x.dims, x.attrs.get("units")) for k, x in side.items()} for side in sides]
+    before, after = both = [side.data_vars.variables for side in sides]
+    names = [str(name) for name in {**before, **after} if name != "status"]
+    kinds = [{k: (x.dims, x.attrs.get("units")) for k, x in side.items()} for side in both]
     if unlike := [x for x in names if x in before and x in after and kinds[0][x] != kinds[1][x]]:
         notes.append(f"Left out, since their dimensions or units differ: {listed(unlike)}.")
     for side, other in zip(SIDES, sides[::-1], strict=True):

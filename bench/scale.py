@@ -95,7 +95,7 @@ def timed(folder, verify, **options):
     """The best time once compiled, the number of points, and a sample of the answer."""
     if not options:
         warm(verify)
-    shape, times = (512, 1024) if verify else (2000, 4000), []
+    shape, times = (2048, 1024) if verify else (2000, 4000), []
     for _ in range(1 if verify else REPEATS):
         with tempfile.TemporaryDirectory(dir=folder) as own:
             start = time.perf_counter()

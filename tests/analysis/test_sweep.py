@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 
 import diffmarket as dm
+from diffmarket.analysis.sweeps.plan import Plan
 
 # The names are out of alphabetical order, into which JAX would sort them.
 MARKET = dm.TwoStage(
@@ -198,6 +199,14 @@ def test_bad_input_is_named_before_anything_is_solved(options, cause, tmp_path, 
     with pytest.raises(dm.InputError, match=cause):
         sweep(**{"axes": {"cost.Oil": [0.1]}} | options, progress=lambda *x: reports.append(x))
     assert not reports
+
+
+@pytest.mark.one_by_one
+def test_a_mesh_of_fixed_bids_is_one_batch_but_as_many_searches_are_not():
+    trader = dm.read_study("virtual-bidding").market
+    for market, in_turn in (trader, True), (trader.replace(fixed_bid={1: 1.0}), False):
+        plan = Plan(market, {"line_limit_scale": np.linspace(0.9, 1, 256)}, None, None, (), True)
+        assert plan.variants[0].request.one_by_one == in_turn
 
 
 @pytest.mark.one_by_one

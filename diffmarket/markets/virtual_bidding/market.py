@@ -212,7 +212,9 @@ class VirtualBidding(Study):
         size = scenarios.count(self.scenarios) * (self._segments + self._slots)
         chunk = int(np.clip(4 * 10**6 // size, 1, 16 if self.fixed_bid is None else 256))
         refine = VirtualBidding._refine if varying == {"fixed_bid"} else None
-        return Batching(1, chunk, refine=refine, few=256, payback=3 * 10**4 / size)
+        # A search outlasts the cost of a call, but a fixed bid's clearing does not.
+        few = 256 if self.fixed_bid is None else Batching().few
+        return Batching(1, chunk, refine=refine, few=few, payback=3 * 10**4 / size)
 
     def _refine(self, near: Equilibrium) -> Candidate:
         """Markets that differ in the fixed bid alone share their clearing without one."""

@@ -3,6 +3,8 @@
 Numbers in brackets are equations of Al-Gwaiz, Chao and Wu, "Supply Function Competition in
 Electricity Markets with Flexible, Inflexible, and Variable Generation". `linearized` reduces these
 conditions to three equations for Newton's method, and the tests hold it to this form.
+
+The page's β is a `slope`, R a `response`, s the `steepness`, κ the `offset` and u `tolerated`.
 """
 
 from jaxtyping import Array

@@ -47,8 +47,8 @@ def side_by_side(sides: list[xr.Dataset], notes: list[str]) -> xr.Dataset:
         values = np.empty(
             (len(CASES), *(coords[dim].size for dim in inner), worse.size), like.dtype
         )
-        for side, own, into in zip(bare, places, values, strict=False):
-            given = side[name].values if name in side else None
+        for held, own, into in zip(bare, places, values, strict=False):
+            given = held[name].values if name in held else None
             given = given if dims or given is None else given[None]
             _place(given, [own[dim] for dim in inner], into)
         with np.errstate(invalid="ignore"):

@@ -14,7 +14,9 @@ def places(buses: int, start: np.ndarray, end: np.ndarray) -> np.ndarray:
 
     Classical scaling from a few pivots, then stress majorisation where the grid is small.
     """
-    graph = coo_array((np.ones(len(start)), (start, end)), (buses, buses)).tocsr()
+    # Older SciPy's shortest paths take only 32-bit indices.
+    ends = np.asarray(start, np.int32), np.asarray(end, np.int32)
+    graph = coo_array((np.ones(len(start)), ends), (buses, buses)).tocsr()
     pivots = np.linspace(0, buses - 1, buses if buses <= _MOST_REFINED else _PIVOTS).astype(int)
     hops = shortest_path(graph, "D", directed=False, unweighted=True, indices=pivots).T
     hops[np.isinf(hops)] = 1 + hops[np.isfinite(hops)].max() / 2

@@ -25,6 +25,10 @@ Settings = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Change a parameter. May be repeated."),
 ]
+Outputs = Annotated[
+    list[str] | None,
+    typer.Option("--output", metavar="NAME", help="Keep only this output. May be repeated."),
+]
 AsJson = Annotated[bool, typer.Option("--json", help="Print strict JSON alone.")]
 Verify = Annotated[bool, typer.Option(help="Run the deviation search.")]
 

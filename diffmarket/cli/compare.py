@@ -8,6 +8,7 @@ import typer
 import diffmarket as dm
 from diffmarket.cli.common import (
     AsJson,
+    Outputs,
     StudyName,
     Verify,
     load_study,
@@ -37,10 +38,7 @@ def compare(
         Path | None,
         typer.Option(metavar="FILE", help="An .html page, or a .csv, .parquet, .nc or .zarr."),
     ] = None,
-    outputs: Annotated[
-        list[str] | None,
-        typer.Option("--output", metavar="NAME", help="Keep only this output. May be repeated."),
-    ] = None,
+    outputs: Outputs = None,
     title: Annotated[str | None, typer.Option(help="The page's heading.")] = None,
     as_json: AsJson = False,
     verify: Verify = True,

@@ -7,7 +7,15 @@ import numpy as np
 import typer
 
 import diffmarket as dm
-from diffmarket.cli.common import Settings, StudyName, Verify, load_study, progress_bar, tell
+from diffmarket.cli.common import (
+    Outputs,
+    Settings,
+    StudyName,
+    Verify,
+    load_study,
+    progress_bar,
+    tell,
+)
 from diffmarket.engine.display import Table, aligned, moment, number
 from diffmarket.engine.status import NAMES
 from diffmarket.errors import InputError
@@ -35,10 +43,7 @@ def sweep(
         str | None,
         typer.Option(metavar="ADDRESS", help="Solve on the Dask cluster with this scheduler."),
     ] = None,
-    outputs: Annotated[
-        list[str] | None,
-        typer.Option("--output", metavar="NAME", help="Keep only this output. May be repeated."),
-    ] = None,
+    outputs: Outputs = None,
     wrt: Annotated[
         list[str] | None,
         typer.Option(metavar="NAME", help="Add derivatives in this parameter. May be repeated."),

@@ -22,6 +22,7 @@ from diffmarket.report.drawing import (
     bars,
     numbered,
 )
+from diffmarket.report.gains import against
 from diffmarket.report.measures import Measure
 from diffmarket.report.subject import Subject
 
@@ -66,14 +67,12 @@ def bids(subject: Subject) -> list[Section]:
             cards.append(Card("Chance of a loss", words.percent(chance), "", "over the scenarios"))
         if cliffs := [cliff for curve in subject.curves for cliff in cliffs_of(curve)]:
             findings.append(_in_words(min(cliffs, key=lambda cliff: abs(cliff.move))))
-    parties = {"consumers": "consumer_surplus_change", "generators": "producer_surplus_change"}
-    if bid.value.any() and all(name in known for name in (*parties.values(), "welfare_change")):
-        value = {name: float(m.value[0]) for name, m in known.items() if not m.dims}
-        gains = ", ".join(f"{who} {words.gain(value[name])}" for who, name in parties.items())
+    value = {name: float(m.value[0]) for name, m in known.items() if not m.dims}
+    gains, changes = against(value, "no bids")
+    if bid.value.any() and gains:
         welfare = words.rises(value["welfare_change"])
-        findings.append(f"Against no bids, {gains}, and welfare {welfare}.")
-        for who, name in (parties | {"welfare": "welfare_change"}).items():
-            cards.append(Card(who.title(), words.signed(value[name]), "$/h", "against no bids"))
+        findings.append(f"Against no bids, {', '.join(gains)}, and welfare {welfare}.")
+        cards += changes
     caption = "These are means over the points with an answer." * is_mean
     if subject.result is not None and "bid" in subject.result.not_unique:
         caption = "The split among the buses is one of many that earn the same."

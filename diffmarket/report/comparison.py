@@ -9,11 +9,10 @@ from diffmarket.report.drawing import GAIN, LOSS, Card, Panel, Section, bars
 from diffmarket.report.gains import parties_of, party_name, sign_of
 from diffmarket.report.measures import Measure, headline
 from diffmarket.report.prices import line_names
-from diffmarket.report.series import Series
+from diffmarket.report.series import PRICES, Series
 from diffmarket.report.subject import Subject
 
 _EARNERS = "profit", "payoff", "generator_profit"
-_PRICES = "price", "price_day_ahead", "price_real_time"
 _PEOPLE = "loads", "consumers", "generators", "traders"
 # A change below this share of the largest beside it is left to the tables.
 _SLIGHT = 1e-3
@@ -45,7 +44,7 @@ def _overall(compared: Compared, sides: list[Series | None]) -> Section:
     ]
     if old and new and old.name == new.name and np.isfinite([old.mean, new.mean]).all():
         pairs = [pair for pair in pairs if pair[0] not in ("Hub price", "Price")]
-        if not any(words.price(name) == old.name for name in _PRICES[1:]):
+        if not any(words.price(name) == old.name for name in PRICES[1:]):
             pairs.insert(0, (words.capital(old.name), "$/MWh", old.mean, new.mean))
     cards = [
         Card(title, words.signed(words.difference(*ends)), unit, words.from_to(*ends))
@@ -83,7 +82,10 @@ def _who(compared: Compared, series: Series | None) -> Section:
         note = "welfare is that of all together" * ("welfare" in totals)
         values = np.array(list(totals.values()))
         panels.append(bars("By side", "$/h", note, list(totals), values, show=words.signed))
-        parts = [_side_in_words(name, value, money(abs(value))) for name, value in totals.items()]
+        parts = [
+            f"{name} {(words.gain if name in _PEOPLE else words.rises)(value, money)}"
+            for name, value in totals.items()
+        ]
         findings.append(words.capital(f"{words.joined(parts)}."))
     for name in (*_EARNERS, "payment"):
         m = compared.change.get(name)
@@ -106,12 +108,6 @@ def _who(compared: Compared, series: Series | None) -> Section:
     caption = caption if _one_sided(compared) else "After less before."
     caption += " These are means." * (compared.answered.size > 1)
     return Section("Who gains and who loses", caption, panels, 2, (), findings)
-
-
-def _side_in_words(name: str, value: float, amount: str) -> str:
-    if name in _PEOPLE:
-        return f"{name} {'gain' if value > 0 else 'lose'} {amount}"
-    return f"{name} {'rises' if value > 0 else 'falls'} by {amount}"
 
 
 def _winners(compared: Compared, change: Measure, gain: np.ndarray, money: words.Show) -> str:
@@ -137,7 +133,7 @@ def _winners(compared: Compared, change: Measure, gain: np.ndarray, money: words
 
 def _where(subject: Subject, compared: Compared) -> list[Section]:
     panels, findings = [], []
-    price = next((m for k, m in compared.change.items() if k in _PRICES and m.dims), None)
+    price = next((m for k, m in compared.change.items() if k in PRICES and m.dims), None)
     if price and np.nan_to_num(price.value).any():
         note, colours = "after less before", (LOSS, GAIN)
         title = f"{words.title(price.name)} by bus"

@@ -87,7 +87,9 @@ def _sections(subject: Subject) -> list[Section]:
     if not first:
         shown = headline(subject.measures, _MOST_CARDS)
         cards = [card for m in shown if (card := _card(m, subject))]
-        opening = opening._replace(findings=[*opening.findings, *_overview(subject)], cards=cards)
+        opening = opening._replace(
+            findings=[*opening.findings, *_overview(subject, shown)], cards=cards
+        )
     return [opening, *sections]
 
 
@@ -108,9 +110,8 @@ def _gaps(subject: Subject) -> list[str]:
     return findings
 
 
-def _overview(subject: Subject) -> list[str]:
+def _overview(subject: Subject, shown: list[Measure]) -> list[str]:
     """The prices, or else the first output."""
-    shown = headline(subject.measures, _MOST_CARDS)
     value = {m.name: float(m.value[0]) for m in shown if not m.dims}
     verb = "averages" if subject.result is None else "is"
     if {"price_day_ahead", "spread"} <= value.keys():

@@ -1,11 +1,12 @@
 """Who gains and who loses. Outputs are known as someone's money by their names."""
 
 import re
+from collections.abc import Mapping
 
 import numpy as np
 
 from diffmarket.report import words
-from diffmarket.report.drawing import GAIN, LOSS, Panel, Section, bars, columns_for
+from diffmarket.report.drawing import GAIN, LOSS, Card, Panel, Section, bars, columns_for
 from diffmarket.report.measures import Measure
 from diffmarket.report.series import Series
 from diffmarket.report.subject import Subject
@@ -21,6 +22,11 @@ _NAMES = {
     "generator_profit": "generators",
     "producer_surplus": "generators",
     "trader_profit": "traders",
+}
+_CHANGES = {
+    "consumers": "consumer_surplus_change",
+    "generators": "producer_surplus_change",
+    "welfare": "welfare_change",
 }
 _MOST_AXES = 3
 
@@ -56,6 +62,18 @@ def gains(subject: Subject) -> list[Section]:
         Section("Who gains along the sweep", along, moves, columns_for(moves)),
     ]
     return [section for section in sections if section.panels]
+
+
+def against(value: Mapping[str, float], benchmark: str) -> tuple[list[str], list[Card]]:
+    """Each side's gain over a benchmark in words, and cards for those and welfare, if known."""
+    if not all(name in value for name in _CHANGES.values()):
+        return [], []
+    changes = {who: value[name] for who, name in _CHANGES.items()}
+    cards = [
+        Card(who.title(), words.signed(x), "$/h", f"against {benchmark}")
+        for who, x in changes.items()
+    ]
+    return [f"{who} {words.gain(x)}" for who, x in changes.items() if who != "welfare"], cards
 
 
 def _findings(subject: Subject) -> list[str]:

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 
 from diffmarket.report import drawing, profiles, words
 from diffmarket.report.drawing import AMBER, BLUE, GAIN, INK, LOSS, Card, Panel, Section, bars
+from diffmarket.report.gains import against
 from diffmarket.report.measures import Measure
 from diffmarket.report.prices import draw_prices
 from diffmarket.report.series import Series
@@ -72,18 +73,14 @@ def _against_competition(
         findings.append(f"With market power {name} {words.moves(fair, price, '$/MWh')}.")
         cards.append(Card("Hub price", words.number(price), "$/MWh", "with market power"))
         cards.append(Card("Competitive price", words.number(fair), "$/MWh", "if all offer at cost"))
-    parties = {"consumers": "consumer_surplus_change", "generators": "producer_surplus_change"}
-    if all(name in value for name in (*parties.values(), "welfare_change")):
-        gains = [f"{who} {words.gain(value[name])}" for who, name in parties.items()]
+    gains, changes = against(value, "competition")
+    if gains:
+        welfare, rent = value["welfare_change"], value.get("congestion_rent_change", 0)
         # Without the rent, the three figures would seem not to add up.
-        if abs(rent := value.get("congestion_rent_change", 0)) > 1e-6 * abs(
-            value["welfare_change"]
-        ):
+        if abs(rent) > 1e-6 * abs(welfare):
             gains.append(f"congestion rent {words.rises(rent)}")
-        sentence = f"{', '.join(gains)}, and welfare {words.rises(value['welfare_change'])}."
-        findings.append(words.capital(sentence))
-        for who, name in (parties | {"welfare": "welfare_change"}).items():
-            cards.append(Card(who.title(), words.signed(value[name]), "$/h", "against competition"))
+        findings.append(words.capital(f"{', '.join(gains)}, and welfare {words.rises(welfare)}."))
+        cards += changes
     parts = []
     if (m := known.get("markup")) and np.nanmax(m.value) > 0:
         parts.append(f"{m.top} marks up most, by {words.number(np.nanmax(m.value))} $/MWh")

@@ -20,7 +20,7 @@ from diffmarket.report.charts import mean_of
 from diffmarket.report.measures import read
 
 _MOST_CELLS = 2**21
-_PRICES = "price", "price_day_ahead", "price_real_time"
+PRICES = "price", "price_day_ahead", "price_real_time"
 
 
 class MeanPrice(NamedTuple):
@@ -97,7 +97,7 @@ class Series:
         if self.has("price_hub"):
             load = self.total("consumption") if self.has("consumption") else equal
             return MeanPrice("load-weighted price", self.total("price_hub"), load)
-        name = next((name for name in _PRICES if self.has(name)), None)
+        name = next((name for name in PRICES if self.has(name)), None)
         if name is None:
             return None
         if self.has("price", "payment") and self.results.payment.ndim > 1:

@@ -67,13 +67,13 @@ def money(value: float) -> str:
     return f"{sign}${number(size, 3)}"
 
 
-def gain(value: float) -> str:
+def gain(value: float, show: Show = rate) -> str:
     """What a plural subject does."""
-    return f"{'gain' if value > 0 else 'lose'} {rate(abs(value))}" if value else "gain nothing"
+    return f"{'gain' if value > 0 else 'lose'} {show(abs(value))}" if value else "gain nothing"
 
 
-def rises(value: float) -> str:
-    return f"{'rises' if value > 0 else 'falls'} by {rate(abs(value))}" if value else "is unchanged"
+def rises(value: float, show: Show = rate) -> str:
+    return f"{'rises' if value > 0 else 'falls'} by {show(abs(value))}" if value else "is unchanged"
 
 
 def count(size: int, noun: str) -> str:

@@ -23,7 +23,7 @@ import diffmarket as dm
 from bench.baselines.dcopf import DcOpf
 from bench.baselines.dcopf_others import by_linprog, by_pypower
 from diffmarket.formats.matpower import read_matpower
-from diffmarket.markets.network import clearing
+from diffmarket.grid import network
 
 USUAL = "118_ieee", "300_ieee", "1354_pegase", "2869_pegase", "500_goc", "2000_goc"
 MEDIUM = "118_ieee", "300_ieee", "500_goc", "1354_pegase"
@@ -121,7 +121,7 @@ def cold():
     """Both sides start from the case's matrices, with nothing of that grid built or compiled."""
 
     def ours(case, table):
-        clearing._latest.clear()
+        network._factorised.cache_clear()
         return dm.sweep(dm.Nodal(case), scenarios=table, outputs=OUTPUTS)
 
     def theirs(case, loads):

@@ -34,7 +34,12 @@ class Scenarios(NamedTuple):
         return SCENARIO if self.times and self.times.values is self.labels else TIME
 
 
-def read_scenarios(market: Market, source: Any, skip: frozenset[str] = frozenset()) -> Scenarios:
+def read_scenarios(
+    market: Market,
+    source: Any,
+    skip: frozenset[str] = frozenset(),
+    resolver: Resolver | None = None,
+) -> Scenarios:
     """The parameters in a table, or in one from `open_table`, leaving out the columns in `skip`.
 
     A column headed `scenario` labels the rows, or else one headed `time`, unless the market has a
@@ -42,8 +47,7 @@ def read_scenarios(market: Market, source: Any, skip: frozenset[str] = frozenset
     """
     if isinstance(source, Scenarios):
         return source
-    table = open_table(source)
-    resolver = Resolver(market)
+    table, resolver = open_table(source), resolver or Resolver(market)
     labels, times = None, None
     columns: dict[str, np.ndarray] = {}
     for header in table.columns:

@@ -40,9 +40,15 @@ class Resolver:
         # Equinox walks the whole market whenever a bound method is looked up or called.
         self._address = partial(type(market).address, market)
         self._labels: dict[str, dict[str, int]] = {}
+        self._found: dict[str, Slot | None] = {}
 
     def find(self, name: str) -> Slot | None:
         """The slot of a real parameter, or None if `name` is not one."""
+        if name not in self._found:
+            self._found[name] = self._find(name)
+        return self._found[name]
+
+    def _find(self, name: str) -> Slot | None:
         address = self._address(name)
         if address in self.book.leaves:
             return self._slot(address, ())

@@ -1,8 +1,10 @@
 """DC power flow: the linear map from injections to the program's rows, and its transpose."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+import threading
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -18,14 +20,30 @@ from diffmarket.grid.model import Grid
 from diffmarket.grid.topology import apply
 from diffmarket.solvers.arrays import along, namespace
 
-_COLUMNS_AT_ONCE = 64
+T = TypeVar("T")
+
+_COLUMNS_AT_ONCE, _MOST_KEPT = 64, 6
+_lock = threading.RLock()
 
 
 @dataclass(eq=False)
 class _HostFactors:
     solve: Callable[[np.ndarray], np.ndarray]
-    #: The PTDF and the phase shifters' flows, once they have been needed.
-    dense: tuple[np.ndarray, np.ndarray] | None = None
+    kept: dict[Hashable, Any] = field(default_factory=dict)
+
+
+@lru_cache(maxsize=1)
+def _factorised(layout: Layout, terms: bytes) -> _HostFactors:
+    """The latest network's factors are kept: with what follows from them, they take longer than a
+    chunk of a sweep."""
+    (rows, columns, weights), size = layout.topology.entries, layout.topology.unknowns
+    if not size:
+        return _HostFactors(np.asarray)
+    square = sparse.csc_array((weights @ np.frombuffer(terms), (rows, columns)), (size, size))
+    try:
+        return _HostFactors(splu(square, permc_spec="MMD_AT_PLUS_A").solve)
+    except RuntimeError:  # Singular, which `is_regular` reports.
+        return _HostFactors(lambda sources: np.full(sources.shape, np.nan))
 
 
 class Network(eqx.Module):
@@ -51,6 +69,8 @@ class Network(eqx.Module):
     stiffness: Any
     factors: Factors | _HostFactors
 
+    __getattribute__ = object.__getattribute__
+
     @classmethod
     def of(cls, grid: Grid, switched: tuple[int, ...] = ()) -> "Network":
         """Any lanes of the grid must share their reactances, and the status of unswitched lines."""
@@ -62,7 +82,7 @@ class Network(eqx.Module):
         connected = (islands.on | islands.bridges)[:, 0]
         ordinary, reactance = topology.has_reactance & connected, reactance * layout.tap
         susceptance = xp.where(ordinary, 1 / xp.where(ordinary & (reactance != 0), reactance, 1), 0)
-        rows, columns, weights = topology.entries
+        weights = topology.entries[2]
         terms = xp.where(layout.tie, xp.where(connected, -reactance, -1.0), susceptance)
         terms = xp.concatenate([terms, 1.0 * connected])
         entries = apply(weights, terms)
@@ -72,20 +92,26 @@ class Network(eqx.Module):
         if xp is jnp:
             plan = layout.elimination
             factors = plan.factor(apply(plan.gather @ weights, jax.lax.stop_gradient(terms)))
-        elif topology.unknowns:
-            square = sparse.csc_array((entries, (rows, columns)), shape=(topology.unknowns,) * 2)
-            try:
-                factors = _HostFactors(splu(square, permc_spec="MMD_AT_PLUS_A").solve)
-            except RuntimeError:  # Singular, which `is_regular` reports.
-                factors = _HostFactors(lambda sources: np.full(sources.shape, np.nan))
         else:
-            factors = _HostFactors(np.asarray)
+            with _lock:
+                factors = _factorised(layout, terms.tobytes())
         return cls(layout, switched, islands, susceptance, entries, stiffness, factors)
 
     @property
     def connected(self) -> Any:
         """The lines in the matrix, with one lane."""
         return self.islands.on | self.islands.bridges
+
+    def kept(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """`compute()`, which must depend on this network and `key` alone. NumPy calls it once."""
+        if not isinstance(host := self.factors, _HostFactors):
+            return compute()
+        with _lock:
+            if key not in host.kept:
+                if len(host.kept) >= _MOST_KEPT:
+                    host.kept.clear()
+                host.kept[key] = compute()
+            return host.kept[key]
 
     def power_flow(self, injection: Any, shift: Any = None) -> Any:
         """The rows that injections cause. Each island's reference bus takes up what is left over.
@@ -132,11 +158,13 @@ class Network(eqx.Module):
     def shifted(self, injection: Any) -> Any:
         """`power_flow` with the grid's own phase shifters."""
         shift, (buses, lanes) = self.layout.shift, injection.shape
-        if lanes > 4 * buses and isinstance(host := self.factors, _HostFactors):
+        if lanes > 4 * buses and isinstance(self.factors, _HostFactors):
             # With so many lanes, a product with the dense PTDF beats the sparse solve.
-            if host.dense is None:
-                host.dense = self.power_flow(np.eye(buses)), self.shifted(np.zeros((buses, 1)))
-            return host.dense[0] @ injection + host.dense[1]
+            factors, driven = self.kept(
+                "dense",
+                lambda: (self.power_flow(np.eye(buses)), self.shifted(np.zeros((buses, 1)))),
+            )
+            return factors @ injection + driven
         return self.power_flow(injection, shift[:, None] if shift.any() else None)
 
     def switch_factors(self) -> Any:
@@ -148,9 +176,13 @@ class Network(eqx.Module):
 
     def is_regular(self) -> Any:
         """Whether flows follow from injections. Reactances that cancel around a loop prevent it."""
-        sources = np.random.default_rng(0).uniform(0.5, 1, self.layout.topology.unknowns)
-        sources = namespace(self.entries).asarray(sources)
-        return (abs(self._times(self._solve(sources)) - sources) < 1e-5).all()
+
+        def solves() -> Any:
+            sources = np.random.default_rng(0).uniform(0.5, 1, self.layout.topology.unknowns)
+            sources = namespace(self.entries).asarray(sources)
+            return (abs(self._times(self._solve(sources)) - sources) < 1e-5).all()
+
+        return self.kept("regular", solves)
 
     def _times(self, state: Any) -> Any:
         rows, columns = self.layout.topology.entries[:2]

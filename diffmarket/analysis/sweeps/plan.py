@@ -69,7 +69,7 @@ class Plan:
         self.times: dict[str, Times] = {}
         slots = [self._add_axis(resolver, str(k), values) for k, values in (axes or {}).items()]
         if scenarios is not None:
-            table = read_scenarios(self.market, scenarios)
+            table = read_scenarios(self.market, scenarios, resolver=resolver)
             slots += [self._add(resolver, k, values) for k, values in table.columns.items()]
             self.dims[SCENARIO] = table.labels
             self.times = {table.time_name: table.times} if table.times else {}

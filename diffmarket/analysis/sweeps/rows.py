@@ -61,7 +61,7 @@ def solve_rows(market: Market, columns: Columns, size: int, request: Request, ro
     storage = _storage(market, batching, request, wrt)
 
     def batch_of(span: slice) -> Batch:
-        values = ((slot, np.moveaxis(own[span], 0, -1)) for slot, own in columns.items())
+        values = ((slot, x[span].transpose(*range(1, x.ndim), 0)) for slot, x in columns.items())
         count = span.stop - span.start
         return Batch(market, leaves_with(market, values, (count,)), count)
 

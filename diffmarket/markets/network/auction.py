@@ -116,13 +116,13 @@ class Auction(NamedTuple):
         load = self.demand if load is None else load
         offset = network.shifted(dispatching.fixed_injection(grid) - load)
         parts = [(*self.costs, *dispatching.ranges(grid))]
-        limits, fixed = dispatching.row_limits(grid, network, self.islands), self.demand >= 0
+        limits, fixed = dispatching.row_limits(grid, network, self.islands), np.ones(1, bool)
         if self.curves is not None:
             slope, reference, price = self.curves
             elastic, held = shared_if_equal(slope > 0), shared_if_equal(slope * (price - reference))
             ends = xp.where(elastic, -np.inf, held), xp.where(elastic, self.demand, held)
             parts.append((reference, 0.5 * elastic / xp.where(elastic, slope, 1.0), *ends))
-            fixed = fixed & ~elastic
+            fixed = ~elastic
         if (firms := self.firms) is not None:
             steepness, zero = firms.steepness, _zeros(firms.steepness)
             owned = ownership(grid.layout, firms.owners)
@@ -140,7 +140,7 @@ class Auction(NamedTuple):
             parts.append((zero, zero, -reach, reach))
         live, zero = grid.layout.bus_on[:, None], _zeros(load)
         if self.shortage_price is not None:
-            most = xp.where(live & fixed, self.demand, 0.0)
+            most = xp.where(live & fixed & (self.demand >= 0), self.demand, 0.0)
             parts.append((zero + self.shortage_price, zero, zero, most))
         if self.surplus_price is not None:
             parts.append((zero - self.surplus_price, zero, np.where(live, -np.inf, 0.0), zero))

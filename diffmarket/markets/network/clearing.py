@@ -1,8 +1,6 @@
 """Auctions that share a network, cleared side by side: one a lane, in NumPy or in JAX."""
 
 import dataclasses
-import hashlib
-import threading
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,12 +13,10 @@ from diffmarket.grid.topology import matrix
 from diffmarket.markets.network.auction import Auction, Matrix, Segments
 from diffmarket.markets.network.recourse import resumed, with_recourse
 from diffmarket.solvers import qp
-from diffmarket.solvers.arrays import joined, namespace
+from diffmarket.solvers.arrays import as_run, joined, namespace
 
 # The rows that a compiled block of lanes works on: this many lines, and one for every few buses.
 _SHARED_LINES, _BUSES_A_LINE, _FEWEST_LINES = 16, 96, 4
-# The kinds of auction on one network whose matrices are kept.
-_KEPT = 4
 
 
 def clear(auction: Auction, network: Network, slots: int, start: Any = None) -> qp.Solution:
@@ -114,7 +110,7 @@ def _as_inputs(auction: Auction, wanted: Any) -> tuple[Any, Any, Any]:
     varies[0] |= not varies.any()
     which = np.flatnonzero(varies)
     spread = matrix(which, np.arange(len(which)), 1, buses, len(which))
-    return np.where(varies[:, None], 0.0, first), spread, load[which].T
+    return np.where(varies[:, None], 0.0, first), spread, load[as_run(which)].T
 
 
 @dataclass
@@ -126,12 +122,7 @@ class _Prepared:
     start: qp.ActiveSet | None = None
 
 
-_latest: dict[Any, _Prepared] = {}
-_lock = threading.Lock()
-
-
 def _prepared(factors: Matrix, spread: Any, own_costs: bool) -> _Prepared:
-    """NumPy keeps those of the latest network: they take longer than a chunk of a sweep."""
     network, layout = factors.network, factors.network.layout
 
     def computed() -> _Prepared:
@@ -143,12 +134,5 @@ def _prepared(factors: Matrix, spread: Any, own_costs: bool) -> _Prepared:
     if namespace(network.entries) is jnp:
         return computed()
     pattern = spread if isinstance(spread, np.ndarray) else spread.indptr
-    numbers = (network.entries, network.susceptance, pattern)
-    shared = layout, hashlib.sha256(b"".join(part.tobytes() for part in numbers)).digest()
-    key = shared, factors.curves, factors.owners, own_costs
-    with _lock:
-        if key not in _latest:
-            if len(_latest) >= _KEPT or any(other[0] != shared for other in _latest):
-                _latest.clear()
-            _latest[key] = computed()
-        return _latest[key]
+    key = pattern.dtype, pattern.tobytes(), factors.curves, factors.owners, own_costs
+    return network.kept(key, computed)

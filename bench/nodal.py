@@ -77,11 +77,11 @@ def gaps(swept, answers):
     return f"{cost:.0e}", f"{price:.0e}"
 
 
-def beside_highs(names, system, count=SCENARIOS):
+def beside_highs(names, system):
     rows = []
     for name in names:
         case = read(name)
-        market, table = dm.Nodal(case), scenarios(case, count, system)
+        market, table = dm.Nodal(case), scenarios(case, SCENARIOS, system)
         work = partial(dm.sweep, market, scenarios=table, outputs=OUTPUTS)
         setup, _ = harness.seconds(partial(work, scenarios=table[:4]))
         ours, swept = min((harness.seconds(work) for _ in range(2)), key=itemgetter(0))
@@ -121,7 +121,7 @@ def cold():
     """Both sides start from the case's matrices, with nothing of that grid built or compiled."""
 
     def ours(case, table):
-        network._factorised.cache_clear()
+        network._latest.cache_clear()
         return dm.sweep(dm.Nodal(case), scenarios=table, outputs=OUTPUTS)
 
     def theirs(case, loads):
@@ -217,7 +217,7 @@ def large():
 
 PARTS = {
     "sweeps": partial(beside_highs, USUAL, 0.03),
-    "hard": partial(beside_highs, HARD, 0.2, 2000),
+    "hard": partial(beside_highs, HARD, 0.2),
     "others": others,
     "cold": cold,
     "compiled": compiled,

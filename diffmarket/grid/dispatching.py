@@ -119,7 +119,8 @@ def by_table_row(layout: Layout, by_line: Any) -> Any:
 def objective(linear: Any, quadratic: Any, x: Any) -> Any:
     """The program's own cost in each lane."""
     if linear.shape[1] == quadratic.shape[1] == 1:
-        return linear[:, 0] @ x + quadratic[:, 0] @ (x * x)
+        flat = isinstance(quadratic, np.ndarray) and not quadratic.any()
+        return linear[:, 0] @ x + (0.0 if flat else quadratic[:, 0] @ (x * x))
     return (x * (linear + quadratic * x)).sum(axis=0)
 
 

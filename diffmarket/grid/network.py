@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any, TypeVar
 
@@ -30,20 +30,6 @@ _lock = threading.RLock()
 class _HostFactors:
     solve: Callable[[np.ndarray], np.ndarray]
     kept: dict[Hashable, Any] = field(default_factory=dict)
-
-
-@lru_cache(maxsize=1)
-def _factorised(layout: Layout, terms: bytes) -> _HostFactors:
-    """The latest network's factors are kept: with what follows from them, they take longer than a
-    chunk of a sweep."""
-    (rows, columns, weights), size = layout.topology.entries, layout.topology.unknowns
-    if not size:
-        return _HostFactors(np.asarray)
-    square = sparse.csc_array((weights @ np.frombuffer(terms), (rows, columns)), (size, size))
-    try:
-        return _HostFactors(splu(square, permc_spec="MMD_AT_PLUS_A").solve)
-    except RuntimeError:  # Singular, which `is_regular` reports.
-        return _HostFactors(lambda sources: np.full(sources.shape, np.nan))
 
 
 class Network(eqx.Module):
@@ -74,15 +60,28 @@ class Network(eqx.Module):
     @classmethod
     def of(cls, grid: Grid, switched: tuple[int, ...] = ()) -> "Network":
         """Any lanes of the grid must share their reactances, and the status of unswitched lines."""
-        layout, topology, xp = grid.layout, grid.layout.topology, namespace(grid)
+        layout, xp = grid.layout, namespace(grid)
         reactance, status = grid.lines.reactance.reshape(len(layout.tap)), grid.lines.status
         status = status if status.ndim == 1 else status[:, 0]
         status = xp.where(np.isin(np.arange(len(status)), switched), 1.0, status)
+        if xp is jnp:
+            return cls._factorised(layout, reactance, status, switched)
+        with _lock:
+            return replace(
+                _latest(layout, reactance.astype(float).tobytes(), status.tobytes()),
+                switched=switched,
+            )
+
+    @classmethod
+    def _factorised(
+        cls, layout: Layout, reactance: Any, status: Any, switched: tuple[int, ...] = ()
+    ) -> "Network":
+        topology, xp = layout.topology, namespace(status)
         islands = Islands.of(layout, status[:, None])
         connected = (islands.on | islands.bridges)[:, 0]
         ordinary, reactance = topology.has_reactance & connected, reactance * layout.tap
         susceptance = xp.where(ordinary, 1 / xp.where(ordinary & (reactance != 0), reactance, 1), 0)
-        weights = topology.entries[2]
+        rows, columns, weights = topology.entries
         terms = xp.where(layout.tie, xp.where(connected, -reactance, -1.0), susceptance)
         terms = xp.concatenate([terms, 1.0 * connected])
         entries = apply(weights, terms)
@@ -92,9 +91,14 @@ class Network(eqx.Module):
         if xp is jnp:
             plan = layout.elimination
             factors = plan.factor(apply(plan.gather @ weights, jax.lax.stop_gradient(terms)))
+        elif topology.unknowns:
+            square = sparse.csc_array((entries, (rows, columns)), shape=(topology.unknowns,) * 2)
+            try:
+                factors = _HostFactors(splu(square, permc_spec="MMD_AT_PLUS_A").solve)
+            except RuntimeError:  # Singular, which `is_regular` reports.
+                factors = _HostFactors(lambda sources: np.full(sources.shape, np.nan))
         else:
-            with _lock:
-                factors = _factorised(layout, terms.tobytes())
+            factors = _HostFactors(np.asarray)
         return cls(layout, switched, islands, susceptance, entries, stiffness, factors)
 
     @property
@@ -206,3 +210,9 @@ class Network(eqx.Module):
             lambda _, rhs: self.layout.elimination.solve(factors, rhs),
             symmetric=True,
         )
+
+
+@lru_cache(maxsize=1)
+def _latest(layout: Layout, reactance: bytes, status: bytes) -> Network:
+    """NumPy keeps one network: with what follows from it, it takes longer than a sweep's chunk."""
+    return Network._factorised(layout, np.frombuffer(reactance), np.frombuffer(status))

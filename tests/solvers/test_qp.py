@@ -10,7 +10,8 @@ from scipy.optimize import linprog
 
 from diffmarket.solvers import qp
 from diffmarket.solvers.arrays import in_lanes
-from diffmarket.solvers.qp import Outcome, batch, line_search, screening, steps
+from diffmarket.solvers.qp import Outcome, batch, host, line_search, screening, steps
+from diffmarket.solvers.qp.basis import Basis, SharedRows
 from diffmarket.solvers.qp.certificates import infeasibility, is_infeasible, is_optimal
 
 SEGMENTS, ROWS = 12, 16
@@ -255,6 +256,46 @@ def test_lanes_with_quadratic_costs_reach_a_known_active_set_without_a_step(step
     found = solve_batch(program, effects, values / 10, np.ones(4000, bool))
     assert (found.outcome == Outcome.OPTIMAL).all()
     assert steps_taken["steps"] < 1000
+
+
+@pytest.mark.parametrize("quadratic", [0, 0.01])
+def test_lanes_in_the_order_of_their_load_need_fewer_rows_for_the_same_answers(
+    quadratic, monkeypatch
+):
+    # Each of 20 cheap segments is behind a row of its own, and they fill up one after another.
+    count, rng, zero = 20, np.random.default_rng(0), np.zeros(20)
+    costs, matrix = np.arange(count) + 1.0, np.vstack([np.ones(count), np.eye(count)])
+    limits = np.r_[0, zero - np.inf], np.r_[0, zero + 10]
+    program = in_one_lane(costs, zero + quadratic, zero, zero + 20, matrix, 0 * limits[1], *limits)
+    loads, widths, solved = rng.uniform(1, 210, (2500, 1)), [], host.solve_near_margin
+
+    def measured(part, *more):
+        widths.extend([len(part.matrix)] * part.lanes)
+        return solved(part, *more)
+
+    monkeypatch.setattr(host, "solve_near_margin", measured)
+    found, rows = {}, {}
+    for width in 250, 2500:
+        monkeypatch.setattr(host, "_ORDERED", width)
+        given = -np.eye(count + 1, 1), loads, np.ones(2500, bool), (count + 1, count + 1)
+        found[width], rows[width] = solve_batch(program, *given), np.mean(widths)
+        widths.clear()
+    assert rows[250] < 0.75 * rows[2500]
+    for own in found.values():
+        feasible = loads[:, 0] < 200
+        np.testing.assert_array_equal(own.outcome, np.where(feasible, 0, Outcome.INFEASIBLE))
+        expected = np.clip(loads.T - 10 * np.arange(count)[:, None], 0, 10)
+        np.testing.assert_allclose(own.x[:, feasible], expected[:, feasible], atol=1e-7)
+
+
+def test_a_square_basis_is_inverted_at_once_unless_its_columns_depend_on_each_other():
+    rows = SharedRows.of(np.array([[1, 1, 1], [0.5, -0.5, 0.5], [1, 0, 0.25]]))
+    held, unused = np.array([[True], [True], [False]]), -1
+    basis = Basis.square(rows, held, np.array([[1], [unused], [0]]))
+    columns = rows.whole[:, basis.pinned[:, 0]]
+    assert sorted(basis.pinned[:, 0]) == [0, 1, 5]
+    np.testing.assert_allclose(basis.directions[..., 0] @ columns, np.eye(3), atol=1e-15)
+    assert Basis.of(rows, 3, held, np.array([[0], [2], [unused]])).is_open.sum() == 1
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -5,7 +5,8 @@ but the matrix has the programs in lanes, on its last axis. From the top down:
 
 - `batch`: many programs, with `starts` taken from the active sets of those already solved;
 - `merit_order`: a first pass for those in which only the balance holds;
-- `search`: which rows to work on, with `screening` to rule the others out;
+- `search` and `host`: which lanes to take next, in compiled code and in NumPy;
+- `blocks`: which rows to work on, with `screening` to rule the others out;
 - `pairs`: starts for segments without bounds;
 - `margin`: which segments to work on;
 - `steps` and `line_search`: the method on those rows and segments;

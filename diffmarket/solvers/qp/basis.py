@@ -32,6 +32,8 @@ _MOST_WRITTEN_OUT, _CACHED = 48, 2**15
 _PROXIMAL, _MOST_ADDED = 1e-13, 1e-5
 # A pivot below this share of its diagonal entry has lost too many digits.
 _SOUND = 1e-4
+# An inverse with larger entries is built pivot by pivot, which can pass over a dependent column.
+_LARGEST = 1e6
 # Forming the Hessian pays from so many open directions on, among at most so many rows.
 _FEWEST_OPEN, _FEW_ROWS = 4, 16
 
@@ -101,6 +103,12 @@ class Basis(NamedTuple):
     def of(cls, rows: Rows, segments: int, held: Any, marginal: Any) -> "Basis":
         """The basis with the rows `held` on bounds, and the `marginal` segments pinned."""
         xp, size = namespace(rows, held, marginal), len(held)
+        if (
+            xp is np
+            and isinstance(rows, SharedRows)
+            and (found := cls.square(rows, held, marginal))
+        ):
+            return found
         slots = np.arange(len(marginal))[:, None]
         first = cls(-np.eye(size)[..., None], segments + np.arange(size)[:, None], held)
         lanes = max(held.shape[-1], marginal.shape[-1])
@@ -113,6 +121,21 @@ class Basis(NamedTuple):
 
         state = filled((first, marginal >= 0), lanes, xp)
         return repeat(lambda s: s[1].any(), pin_next, state, xp is jnp)[0]
+
+    @classmethod
+    def square(cls, rows: SharedRows, held: Any, marginal: Any) -> "Basis | None":
+        """`of` in one call to LAPACK, if it leaves no direction open and is sound. NumPy only."""
+        (size, variables), used = rows.whole.shape, marginal >= 0
+        if not np.array_equal(held.sum(axis=0), used.sum(axis=0)):
+            return None
+        pinned = np.tile(np.arange(variables - size, variables), (held.shape[1], 1))
+        pinned[held.T] = marginal.T[used.T]
+        try:
+            inverse = np.linalg.inv(rows.whole.T[pinned])
+        except np.linalg.LinAlgError:
+            return None
+        basis = cls(inverse.T.copy(), pinned.T.copy(), np.zeros(held.shape, bool))
+        return basis if abs(inverse).max() < _LARGEST else None
 
     def pin(
         self, column: Any, variable: Any, wanted: Any, among: Any = None
@@ -202,11 +225,12 @@ class Basis(NamedTuple):
         count = max(self.is_open.sum(axis=0).max(), 1)
         return np.argsort(~self.is_open, axis=0, kind="stable")[:count]
 
-    def newton(self, rows: SharedRows, response: Any, gradient: Any) -> tuple[Any, Any]:
+    def newton(self, rows: SharedRows, response: Any, gradient: Any, noise: Any) -> tuple[Any, Any]:
         """Newton's direction among the open ones, and whether it can be trusted. NumPy only.
 
         Their Hessian takes a few calls, where `conjugated` takes many for each direction. But it
-        has the square of their condition number, and cannot tell a ray from a slight curvature.
+        has the square of their condition number. Where it is singular the direction is that of a
+        ray, which is trusted if no segment responds to it and its slope is above the `noise`.
         """
         order, lanes = self._open_first().T, np.arange(gradient.shape[1])[:, None]
         directions = self.directions[order, :, lanes] * self.is_open[order, lanes, None]
@@ -220,8 +244,14 @@ class Basis(NamedTuple):
         diagonal += (added := np.where(added > 0, added, 1.0))
         slopes = directions @ gradient.T[..., None]
         weights = np.linalg.solve(hessian, slopes)
-        trusted = (weights * (added[..., None] * weights - _MOST_ADDED * slopes)).sum(axis=(1, 2))
-        return (weights.swapaxes(1, 2) @ directions)[:, 0].T.copy(), trusted <= 0
+        doubt = (weights * (added[..., None] * weights - _MOST_ADDED * slopes)).sum(axis=(1, 2))
+        direction, trusted = (weights.swapaxes(1, 2) @ directions)[:, 0].T.copy(), doubt <= 0
+        if not trusted.all():
+            resisted = abs(rows.prices(direction) * (response > 0)).max(axis=0)
+            is_ray = resisted <= 0.1 * PIVOT * abs(direction).max(axis=0)
+            leaning = (direction * gradient).sum(axis=0) / np.linalg.norm(direction, axis=0)
+            trusted |= is_ray & (leaning > noise)
+        return direction, trusted
 
 
 class KktSystem(NamedTuple):

@@ -6,10 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from diffmarket.solvers.arrays import either, namespace, repeat
+from diffmarket.solvers.qp.blocks import merged
 from diffmarket.solvers.qp.merit_order import by_merit_order, has_merit_order
 from diffmarket.solvers.qp.program import ActiveSet, Outcome, Program, Solution
 from diffmarket.solvers.qp.screening import Inputs, extremes
-from diffmarket.solvers.qp.search import merged, search, solve
+from diffmarket.solvers.qp.search import search, solve
 from diffmarket.solvers.xla import device
 
 # Variables × lanes in a block: for NumPy, whose calls are costly, and for XLA on a CPU.
@@ -43,7 +44,7 @@ def solve_batch(
         return part.sum(axis=-1, keepdims=True) / xp.maximum(wanted.sum(), 1)
 
     middle = Program._make([*map(mean, program[:4]), program.matrix, *map(mean, program[5:])])
-    middle = whole(middle, inputs.values.mean(axis=0, keepdims=True))
+    middle = whole(middle, inputs.values[:: len(wanted) // 256 + 1].mean(axis=0, keepdims=True))
     anchor = solve(middle, balances, most, start)
     nothing = ActiveSet.empty(len(program.linear), len(anchor.active.rows))
     start = either(anchor.outcome <= Outcome.INFEASIBLE, anchor.active, nothing).packed()
@@ -60,7 +61,7 @@ def solve_batch(
     if xp is np:
         likely = np.where((likely >= 0.5) & (anchor.outcome == Outcome.OPTIMAL), likely, 0.0)
         start = start.first(max((start.row_side != 0).sum(), 1))
-        shared, width = most, int(np.clip(_HOST_ENTRIES // narrower // variables, 64, 4096))
+        shared, width = most, int(np.clip(_HOST_ENTRIES // narrower // variables, 64, 16_384))
     else:
         width = np.clip(2 ** (_ENTRIES // variables).bit_length(), 64, 256 // narrower)
         width = device.block_width(int(width))

@@ -32,6 +32,7 @@ def solve_near_margin(
         ((sides != side).any(axis=1) & ranged) | (side[:, 0] == 0) | np.isinf(resting).any(axis=1)
     )
     distance = abs(cost[:, :1] - matrix.T @ known.active.dual).min(axis=1)
+    moves |= ranged & (distance <= ACCEPTED * abs(known.active.dual).max())
     moves[np.argsort(np.where(moves | ~ranged, np.inf, distance))[: 4 + moves.sum() // 4]] = True
     moves[start.active.marginal[start.active.marginal >= 0]] = True
     if moves.mean() > 0.7:
@@ -51,8 +52,15 @@ def solve_near_margin(
     )
 
     dual, outcome = found.active.dual, found.outcome
-    margin = (side[left] * matrix.T[left]) @ dual - side[left] * cost[left]
-    stays = margin.min(axis=0, initial=np.inf) > ACCEPTED * abs(dual).max(axis=0)
+    gains, costs, level = (
+        side[left] * matrix.T[left],
+        side[left] * cost[left],
+        abs(dual).max(axis=0),
+    )
+    # Most segments keep their side over the whole range of the multipliers.
+    worst = np.where(gains > 0, dual.min(axis=1), dual.max(axis=1))
+    close = ~((gains * worst).sum(axis=1) - costs.max(axis=1) > ACCEPTED * level.max())
+    stays = (gains[close] @ dual - costs[close]).min(axis=0, initial=np.inf) > ACCEPTED * level
     # Which of several prices comes out depends on how every segment's bounds are perturbed.
     stays &= (
         ~(abs(matrix.T @ found.dual_freedom) > 100 * PIVOT).any(axis=0)

@@ -15,6 +15,10 @@ from diffmarket.solvers.qp.steps import Start
 
 # How many active sets are kept: by NumPy, whose blocks are wide, and by compiled code.
 _KEPT_ON_HOST, _KEPT = 512, 64
+# NumPy never overwrites the first of them, which come from samples of the whole batch.
+_SAMPLED = 352
+# Lanes just beyond a block's range of loads that still count as near it, on each side.
+_BEYOND = 3
 
 
 class Library(NamedTuple):
@@ -29,6 +33,18 @@ class Library(NamedTuple):
         size = _KEPT_ON_HOST if xp is np else _KEPT
         return cls(xp.zeros(size, int), xp.full(size, np.nan, float), xp.zeros((), int))
 
+    @property
+    def kinds(self) -> int:
+        """How many distinct active sets it holds. NumPy only."""
+        return len(np.unique(self.keys[: self.count]))
+
+    def near(self, load: Any, lanes: Any) -> "Library":
+        """Its part whose `load` is in the range of these lanes', or next to it. NumPy only."""
+        order = np.argsort(known := load[self.lanes[: self.count]])
+        first, last = np.searchsorted(known[order], [load[lanes].min(), load[lanes].max()])
+        kept = order[max(first - _BEYOND, 0) : last + _BEYOND]
+        return Library(self.lanes[kept], self.keys[kept], len(kept))
+
     def known(self, program: Program, solution: Solution, working: Any) -> "Known":
         """Its lanes of a batch, on the `working` rows."""
         xp, lanes = namespace(self), self.lanes
@@ -39,18 +55,30 @@ class Library(NamedTuple):
         dual = xp.where(outcome == Outcome.INFEASIBLE, rays, active.dual)
         return Known(program, lanes, outcome, active, x, dual)
 
-    def extended(self, lanes: Any, active: ActiveSet, solved: Any, rows: int) -> "Library":
-        """With those of the `solved` lanes whose active set is new."""
+    def extended(
+        self, lanes: Any, active: ActiveSet, solved: Any, rows: int, repeats: bool
+    ) -> "Library":
+        """With those of the `solved` lanes whose active set is new. NumPy can keep `repeats`."""
         xp, size = namespace(active), len(self.lanes)
         # Whole numbers sum exactly, so equal sets have equal keys in any order of the slots.
         weights = np.round(2**30 * generic(len(active.side) + rows))
         keys = (pick(xp.asarray(weights[::-1]), active.rows) * active.row_side).sum(axis=0)
-        keys = xp.where(solved, keys + weights[: len(active.side), 0] @ (1.0 * active.side), np.nan)
+        side, by_segment = active.side, weights[: len(active.side), 0]
+        if xp is np:
+            moves = side.min(axis=1) < side.max(axis=1)
+            keys, side, by_segment = (
+                keys + (by_segment * ~moves) @ side[:, 0],
+                side[moves],
+                by_segment[moves],
+            )
+        keys = xp.where(solved, keys + by_segment @ (1.0 * side), np.nan)
         count: Any
         if xp is np:
             first = np.unique(keys, return_index=True)[1]
-            new = first[solved[first] & ~np.isin(keys[first], self.keys)][:size]
-            places, count = (self.count + np.arange(len(new))) % size, len(new)
+            new = first[solved[first] & ~np.isin(keys[first], self.keys)]
+            new = (np.flatnonzero(solved) if repeats else new)[: size - min(self.count, _SAMPLED)]
+            places, count = self.count + np.arange(len(new)), len(new)
+            places = np.minimum(places, _SAMPLED + (places - _SAMPLED) % (size - _SAMPLED))
         else:
             # Comparing every pair must not grow with the square of an accelerator's block.
             lanes, keys, solved, new = lanes[:1024], keys[:1024], solved[:1024], slice(None)

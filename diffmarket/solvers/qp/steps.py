@@ -1,8 +1,8 @@
 """A dual active-set method with long steps, on a program's working rows.
 
 The multipliers climb the dual function, which is concave and piecewise quadratic. A step follows
-Newton's direction among the open ones, and if there is none, first opens that of a variable
-beyond its bound. It ends at the top along that line, past any number of segments that start or
+Newton's direction among the open ones, after opening that of a variable that is beyond its
+bound. It ends at the top along that line, past any number of segments that start or
 stop on the way. With linear costs this is the dual simplex method with bound flipping.
 """
 
@@ -123,6 +123,9 @@ class State(NamedTuple):
     gradient: Any
     outcome: Any
     steps: Any
+    #: Whether to open a direction short of the top. That saves a fifth of the steps where costs
+    #: rise. It can be undone at once, so a step that pins a variable is followed by a plain one.
+    hasty: Any
 
 
 def run(rows: SharedRows, problem: Perturbed, start: Start, wanted: Any) -> State:
@@ -132,7 +135,8 @@ def run(rows: SharedRows, problem: Perturbed, start: Start, wanted: Any) -> Stat
     first = filled(_started(rows, problem, start), len(wanted), xp, copy=False)
     outcome = xp.where(wanted, Outcome.RUNNING, Outcome.UNPROVED).astype(np.int8)
     zeros = xp.zeros(problem.offset.shape[:1] + wanted.shape)
-    state = State._make([*first, zeros, outcome, xp.zeros(len(wanted), int)])
+    hasty = wanted & (problem.slope is not None and problem.slope.any(axis=0))
+    state = State._make([*first, zeros, outcome, xp.zeros(len(wanted), int), hasty])
 
     def advance(problem: Perturbed, state: State) -> State:
         moved = branch(state.steps[0] > 0, lambda: _step(rows, problem, state), lambda: state)
@@ -231,8 +235,8 @@ def _leapt(
 
 
 def _examined(rows: SharedRows, problem: Perturbed, state: State) -> State:
-    """The state with its gradient. At the top of the open directions, the pinned variable that is
-    furthest beyond a bound is put on it and its direction opened; without one the lane is done."""
+    """The state with its gradient. The pinned variable that is furthest beyond a bound is put on it
+    and its direction opened. Without one, a lane at the top of the open directions is done."""
     xp, (value, _, side, (directions, pinned, is_open), *_) = namespace(problem), state
     running = state.outcome == Outcome.RUNNING
     gradient = -(rows.values(value) + problem.offset)
@@ -246,7 +250,7 @@ def _examined(rows: SharedRows, problem: Perturbed, state: State) -> State:
     over = xp.maximum(lower - slopes, slopes - upper)
     beyond = ~is_open & (over > xp.where(lower < upper, _ROUNDING, _SETTLED) * noise)
     worst, steepest = least(xp.where(beyond, -over / lengths, 0.0))
-    opens = running & at_top & (steepest < 0)
+    opens = running & (at_top | state.hasty) & (steepest < 0)
     variable, wanted = pick(pinned, worst), pick(slopes, worst)
     bound = xp.where(wanted < (floor := pick(lower, worst)), floor, pick(upper, worst))
     bound = xp.where(opens, bound, 0.0)
@@ -285,12 +289,12 @@ def _step(rows: SharedRows, problem: Perturbed, state: State) -> State:
     value, excess, side = (put(x, variable, 0.0, pins) for x in (value, excess, side))
     outcome = xp.where(endless, Outcome.INFEASIBLE, state.outcome).astype(np.int8)
     gradient = xp.where(endless, direction, state.gradient)
-    return State(value, excess, side, basis, gradient, outcome, state.steps)
+    return State(value, excess, side, basis, gradient, outcome, state.steps, ~pins)
 
 
 def _climbed(rows: SharedRows, problem: Perturbed, state: State) -> tuple[Any, ...]:
     """The values, excesses and sides at the top of the next line; its direction; and its end."""
-    xp, (value, excess, side, _, gradient, outcome, _) = namespace(problem), state
+    xp, (value, excess, side, _, gradient, outcome, *_) = namespace(problem), state
     running = outcome == Outcome.RUNNING
     direction = xp.where(running, _ascent(rows, problem, state), 0.0)
     direction = direction / xp.maximum(abs(direction).max(axis=0), 1e-300)
@@ -318,7 +322,7 @@ def _ascent(rows: SharedRows, problem: Perturbed, state: State) -> Any:
     response = None if problem.slope is None else problem.response * (state.side == 0)
     if not on_host or response is None:
         return _by_conjugating(rows, basis, response, gradient, size, several)
-    direction, trusted = basis.newton(rows, response, gradient)
+    direction, trusted = basis.newton(rows, response, gradient, 0.1 * _SETTLED * size)
     if len(doubtful := np.flatnonzero(several & ~trusted)):
         basis, response, gradient, size = in_lanes((basis, response, gradient, size), doubtful)
         exact = _by_conjugating(rows, basis.only_open(), response, gradient, size, True)

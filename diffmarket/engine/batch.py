@@ -5,7 +5,6 @@ concrete numbers, where its own control flow runs in Python and only the steps i
 """
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -16,14 +15,14 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
 from diffmarket.engine import domain, steps
-from diffmarket.engine.blocks import Batch, Storage, padded
+from diffmarket.engine.blocks import Batch, Storage, padded, tuned_by_lanes
 from diffmarket.engine.market import Market
 from diffmarket.engine.records import Candidate
 from diffmarket.engine.status import Code
 from diffmarket.engine.steps import Verdict
 from diffmarket.solvers.arrays import branch, either, filled, namespace, repeat
 from diffmarket.solvers.xla import device
-from diffmarket.solvers.xla.compiling import QUICK_TO_COMPILE, WIDE_VECTORS, is_traced, tuned
+from diffmarket.solvers.xla.compiling import WIDE_VECTORS, is_traced, tuned
 from diffmarket.solvers.xla.mapping import everywhere, into_lanes, out_of_lanes
 
 # Under `vmap`, fewer points than this do not repay compiling a warm start.
@@ -172,16 +171,6 @@ def _at_once(batch: Batch, length: int, verify: bool, explain: bool) -> Verdict:
     return steps.verdict_at(market, found) if verify else Verdict(found, xp.full(length, np.nan))
 
 
-def _tuned_by_lanes(static_argnums: tuple[int, ...]) -> Callable[..., Any]:
-    """`tuned` for a function of a batch, to suit its market's `slow_lanes`."""
-
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        one, many = (tuned(x, static_argnums)(function) for x in (QUICK_TO_COMPILE, WIDE_VECTORS))
-        return lambda batch, *more: (one if batch.batching.slow_lanes == 1 else many)(batch, *more)
-
-    return decorate
-
-
 def _anchor(batch: Batch) -> Candidate:
     """A solved point of the batch, if one of a few is."""
     size, traced = batch.size, is_traced(batch)
@@ -201,7 +190,7 @@ def _anchor(batch: Batch) -> Candidate:
     return repeat(unsolved, attempt, (0, first), traced)[1]
 
 
-@tuned(WIDE_VECTORS, static_argnums=(3,))
+@tuned_by_lanes(static_argnums=(3,))
 def _warm(batch: Batch, anchor: Candidate, stride: int, storage: Storage) -> Verdict:
     """Each point from those a multiple of `stride` earlier, or else from `anchor`."""
     (length, lanes), batching = storage, batch.batching
@@ -245,7 +234,7 @@ def _predicted(
     return jax.tree.map(predict, fallback, *points)
 
 
-@_tuned_by_lanes(static_argnums=(3, 4))
+@tuned_by_lanes(static_argnums=(3, 4), slow=True)
 def _cold(
     batch: Batch, verdict: Verdict, wanted: Array, storage: Storage, lanes: int, restart: Any
 ) -> Verdict:
@@ -270,7 +259,7 @@ def _chosen(flags: Array, chosen: Verdict, otherwise: Verdict, storage: Storage)
     return storage.held(either(flags, *storage.points_last((chosen, otherwise))))
 
 
-@tuned(WIDE_VECTORS, static_argnums=(2, 3, 4, 5))
+@tuned_by_lanes(static_argnums=(2, 3, 4, 5))
 def _searched(
     batch: Batch, verdict: Verdict, storage: Storage, lanes: int, explain: bool, screen: bool
 ) -> Verdict:

@@ -17,6 +17,7 @@ from diffmarket.engine.market import Market
 from diffmarket.engine.parameters import with_leaves
 from diffmarket.engine.records import Batching
 from diffmarket.solvers.arrays import filled, in_lanes, namespace, with_lanes
+from diffmarket.solvers.xla.compiling import QUICK_TO_COMPILE, WIDE_VECTORS, tuned
 
 
 class Batch(NamedTuple):
@@ -66,6 +67,22 @@ def batching_of(market: Market, positions: Any) -> Batching:
     """The market's advice for points that differ in the leaves at `positions`."""
     addresses = {position: name for name, (position, _) in AddressBook(market).leaves.items()}
     return market.batching(frozenset(addresses.get(position, "_") for position in positions))
+
+
+def tuned_by_lanes(static_argnums: tuple[int, ...], slow: bool = False) -> Callable[..., Any]:
+    """`tuned` for a function of a batch, to suit its market's `lanes`, or its `slow_lanes`."""
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        one, many = (tuned(x, static_argnums)(function) for x in (QUICK_TO_COMPILE, WIDE_VECTORS))
+
+        def call(batch: Batch, *more: Any) -> Any:
+            batching = batch.batching
+            single = batching.lanes == 1 or (slow and batching.slow_lanes == 1)
+            return (one if single else many)(batch, *more)
+
+        return call
+
+    return decorate
 
 
 class Storage(NamedTuple):

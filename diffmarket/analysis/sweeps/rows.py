@@ -13,12 +13,11 @@ from diffmarket.analysis.jacobians import Settled, output_shape, settled
 from diffmarket.analysis.sweeps import one_by_one
 from diffmarket.engine import domain
 from diffmarket.engine.batch import solve_batch
-from diffmarket.engine.blocks import Batch, Storage, batching_of, padded
+from diffmarket.engine.blocks import Batch, Storage, batching_of, padded, tuned_by_lanes
 from diffmarket.engine.market import Market
 from diffmarket.engine.parameters import Resolver, Slot, leaves_with
 from diffmarket.engine.records import Batching
 from diffmarket.solvers.xla import device
-from diffmarket.solvers.xla.compiling import WIDE_VECTORS, tuned
 
 #: Each swept slot's values, with the points on the first axis.
 Columns = Mapping[Slot, np.ndarray]
@@ -120,7 +119,7 @@ def _on_host(batch: Batch, lanes: int, request: Request, wrt: tuple[Slot, ...]) 
     return Rows(code, verdict.regret, _end_to_end(list(map(block, _spans(batch.size, lanes)))))
 
 
-@tuned(WIDE_VECTORS, static_argnums=(3, 4, 5))
+@tuned_by_lanes(static_argnums=(3, 4, 5))
 def settle_batch(
     batch: Batch,
     points: PyTree,

@@ -55,6 +55,10 @@ class Market(eqx.Module):
         super().__init_subclass__(**kwargs)
         if "__init__" in vars(cls):
             cls.__init__ = _with_key_errors(cls.__init__)  # type: ignore[method-assign]
+        # Equinox makes each bound method a pytree, by walking the whole market: a third of the
+        # time of a small sweep or an `optimize`. The package's own markets have no use for that.
+        if cls.__module__.startswith("diffmarket."):
+            cls.__getattribute__ = object.__getattribute__  # type: ignore[method-assign]
 
     def __check_init__(self) -> None:
         domain.check(self)

@@ -55,6 +55,7 @@ class Network(eqx.Module):
     stiffness: Any
     factors: Factors | _HostFactors
 
+    # Bound methods need not be pytrees, which Equinox is slow to make.
     __getattribute__ = object.__getattribute__
 
     @classmethod

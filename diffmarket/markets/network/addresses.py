@@ -34,9 +34,6 @@ class Tables(Market):
         *(f"{table}.{end}" for table in ("generators", "dc_lines") for end in ("min", "max")),
     )
     study_name = "network"
-    # Equinox wraps each bound method as a pytree. NumPy's path, which is not traced, would pay a
-    # tenth of a millisecond for every call.
-    __getattribute__ = object.__getattribute__
 
     buses: Buses
     lines: Lines

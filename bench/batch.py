@@ -19,7 +19,8 @@ import pandas as pd
 
 import diffmarket as dm
 from bench.baselines.dcopf import DcOpf
-from bench.nodal import OUTPUTS, by_bus, each, gaps, read, scenarios
+from bench.nodal import by_bus, each, gaps
+from bench.nodal_inputs import OUTPUTS, read, scenarios
 from diffmarket.formats.matpower import read_matpower
 
 ROWS, HOURS = 16_000, 4_000

@@ -8,7 +8,6 @@ It reads the folder that DIFFMARKET_DATA names (docs/data.md); `large` reads the
 
 from bench import harness  # isort: skip
 
-import os
 import sys
 import time
 from functools import partial
@@ -17,36 +16,18 @@ from pathlib import Path
 
 import jax
 import numpy as np
-import pandas as pd
 
 import diffmarket as dm
 from bench.baselines.dcopf import DcOpf
 from bench.baselines.dcopf_others import by_linprog, by_pypower
+from bench.nodal_inputs import HARD, OUTPUTS, SCENARIOS, USUAL, read, scenarios
 from diffmarket.formats.matpower import read_matpower
 from diffmarket.grid import network
 
-USUAL = "118_ieee", "300_ieee", "1354_pegase", "2869_pegase", "500_goc", "2000_goc"
 MEDIUM = "118_ieee", "300_ieee", "500_goc", "1354_pegase"
-HARD = "24_ieee_rts__api", "73_ieee_rts__api", "118_ieee__api", "500_goc__api"
-OUTPUTS = ["production_cost", "price"]
 LARGE = "1803_snem", "2383wp_k", "6515_rte", "9241_pegase", "10000_goc"
-SCENARIOS = 10_000
 #: A baseline clears the first scenarios of a table, for about this many seconds.
 BUDGET = 1.5
-
-
-def read(name):
-    folder = Path(os.environ["DIFFMARKET_DATA"], "pglib", "api" if name.endswith("api") else "")
-    return read_matpower(folder / f"pglib_opf_case{name}.m")
-
-
-def scenarios(case, count, system=0.03):
-    """Each bus's load, varied by ±`system` all together and by ±5% on its own."""
-    rng, bus = np.random.default_rng(0), case["bus"][case["bus"][:, 2] != 0]
-    loads = rng.uniform(0.95, 1.05, (len(bus), count))
-    loads *= rng.uniform(1 - system, 1 + system, count)
-    loads *= bus[:, 2:3]
-    return pd.DataFrame(loads.T, columns=bus[:, 0].astype(int), copy=False)
 
 
 def by_bus(case, table):

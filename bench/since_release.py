@@ -1,7 +1,8 @@
-"""Verified sweeps and the wait for a first answer, beside an earlier commit of this repository.
+"""Sweeps and the wait for a first answer, beside an earlier commit of this repository.
 
 Run in a clone as `python -m bench.since_release [commit] [work ...]`. Each side runs in processes
-of its own, in turn, on one core, and the time is theirs on the CPU.
+of its own, in turn, on one core, and the time is theirs on the CPU. The work `grids` reads the
+folder that DIFFMARKET_DATA names (docs/data.md).
 """
 
 from bench import harness  # isort: skip
@@ -54,6 +55,21 @@ axes = {"wind.mean": np.linspace(0, 600, 256), "demand.std": np.linspace(60, 300
 output = "commitment"
 """,
 }
+GRIDS = """
+import json, time, numpy as np, diffmarket as dm
+from bench.nodal_inputs import HARD, OUTPUTS, SCENARIOS, USUAL, read, scenarios
+seconds, answers = {}, []
+for name in *USUAL, *HARD:
+    market, times = dm.Nodal(case := read(name)), []
+    table = scenarios(case, SCENARIOS, 0.2 if name in HARD else 0.03)
+    while len(times) < 2 or sum(times) < 3:
+        start = time.process_time()
+        swept = dm.sweep(market, scenarios=table, outputs=OUTPUTS)
+        times.append(time.process_time() - start)
+    seconds[f"10,000 loads: {name}"] = np.median(times[1:])
+    answers += swept.production_cost.values.tolist()
+print(json.dumps([seconds, answers]))
+"""
 SESSION = """
 import diffmarket as dm
 market = dm.TwoStage([0.08, 0.1, 0.12, 0.15], [0.2, 25.6, 106.6, 199.6], spot_charge=0.1)
@@ -68,7 +84,7 @@ REPORT = "-m", "diffmarket", "report", "virtual-bidding", "--out", "report.html"
 
 def run(tree, arguments, folder):
     """The CPU time and the output of Python with the package in `tree`, caching in `folder`."""
-    settings = {"PYTHONPATH": str(tree), "XDG_CACHE_HOME": folder}
+    settings = {"PYTHONPATH": f"{tree}{os.pathsep}{ROOT}", "XDG_CACHE_HOME": folder}
     environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")} | settings
     before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
     command = [sys.executable, *arguments]
@@ -84,6 +100,8 @@ def measure(work, tree):
         if work in SWEEPS:
             seconds, answers = json.loads(run(tree, ["-c", SWEEP.format(SWEEPS[work])], folder)[1])
             return {f"a verified sweep: {work}": seconds}, answers
+        if work == "grids":
+            return json.loads(run(tree, ["-c", GRIDS], folder)[1])
         if work == "solve":
             return {f"solve, {x}": run(tree, SOLVE, folder)[0] for x in ("first", "cached")}, 0
         return {work: run(tree, REPORT if work == "report" else ["-c", SESSION], folder)[0]}, 0

@@ -76,7 +76,8 @@ def blockwise(function: Callable[[PyTree, PyTree], PyTree], width: int) -> Calla
 
             return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(moving)))
 
-        value, slopes = blockwise(with_slopes, width)(*primals)
+        # A lane now carries several tangents, and a block should still fit in the cache.
+        value, slopes = blockwise(with_slopes, max(width // 4, 1))(*primals)
         change = jnp.stack(list(moving.values()))
         return value, jax.tree.map(lambda slope: jnp.tensordot(change, slope, 1), slopes)
 

@@ -48,7 +48,7 @@ def read_scenarios(
     if isinstance(source, Scenarios):
         return source
     table, resolver = open_table(source), resolver or Resolver(market)
-    labels, times = None, None
+    labels, times, is_file = None, None, isinstance(table, Table)
     columns: dict[str, np.ndarray] = {}
     for header in table.columns:
         if header in skip:
@@ -71,8 +71,8 @@ def read_scenarios(
             columns[name] = parameter_column(
                 table,
                 header,
-                checked=isinstance(table, Table),
-                infinite=domain.is_unbounded(market, slot.leaf),
+                checked=is_file,
+                infinite=is_file and domain.is_unbounded(market, slot.leaf),
                 truths=resolver.is_discrete(slot.leaf),
             )
         elif isinstance(table, Table):

@@ -47,11 +47,13 @@ class AddressBook:
     def described(self) -> tuple[Any, Any]:
         return self._market.inputs(), self._market.axes()
 
+    def quantity(self, address: str) -> Quantity:
+        return self.described[0].get(address) or Quantity()
+
     def axes(self, address: str) -> dict[str, Axis]:
         """The labelled dimensions of a leaf; plain positions if the market names none."""
-        inputs, axes = self.described
+        axes, dims = self.described[1], self.quantity(address).dims
         shape = np.shape(self.leaves[address][1])
-        dims = inputs.get(address, Quantity()).dims
         if len(dims) == len(shape):
             return {dim: axes[dim] for dim in dims}
         stem = address.rpartition(".")[2]

@@ -55,9 +55,10 @@ class Resolver:
         indexed = _INDEXED.fullmatch(address)
         if indexed and (leaf := self._address(indexed[1])) in self.book.leaves:
             return self._slot(leaf, tuple(int(i) for i in indexed[2].split(",")))
-        for leaf in self.book.leaves:
+        for leaf, (position, value) in self.book.leaves.items():
             if address.startswith(leaf + "."):
-                return self._slot(leaf, (self._position(leaf, address[len(leaf) + 1 :]),))
+                entry = self._position(leaf, address[len(leaf) + 1 :])
+                return Slot(leaf, position, (entry,), np.shape(value)[1:])
         return None
 
     def slot(self, name: str) -> Slot:
@@ -110,13 +111,13 @@ class Resolver:
         return self.unit(slot), dict(axes)
 
     def is_discrete(self, leaf: str) -> bool:
-        return self.book.described[0].get(leaf, Quantity()).discrete
+        return self.book.quantity(leaf).discrete
 
     def numbers(self, name: str, slot: Slot, value: Any) -> jax.Array:
         return numbers(name, value, truths=self.is_discrete(slot.leaf))
 
     def unit(self, slot: Slot) -> str:
-        return self.book.described[0].get(slot.leaf, Quantity()).unit
+        return self.book.quantity(slot.leaf).unit
 
     def _position(self, leaf: str, label: str) -> int:
         if leaf not in self._labels:

@@ -158,8 +158,10 @@ class Search(ABC):
 
 def _held(active: ActiveSet, lanes: Any, rows: int, base: float) -> Any:
     """The merit of the rows that `lanes` hold: from `base` up, by the share of lanes that do."""
-    xp, holds = namespace(active, lanes), 1.0 * ((active.row_side != 0) & lanes)
-    count = tally(holds, active.rows, rows)
+    xp = namespace(active, lanes)
+    if xp is np and not lanes.any():
+        return np.zeros(rows)
+    count = tally(1.0 * ((active.row_side != 0) & lanes), active.rows, rows)
     return xp.where(count > 0, base + 0.9 * count / len(lanes), 0.0)
 
 

@@ -1,7 +1,7 @@
 """The search in NumPy, which sizes each block to its work and chooses the order of the lanes."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -34,6 +34,15 @@ _ORDERED = 1024
 _NEAR = 0.1
 
 
+@cache
+def _keep_heap() -> None:
+    """Free an untouched array of nearly 32 MiB, after which glibc keeps twice that much spare heap.
+
+    Otherwise it hands the temporaries of each block back, and page faults take a fifth of a sweep.
+    """
+    np.empty(31 * 2**20, np.uint8)
+
+
 @dataclass(frozen=True)
 class OnHost(Search):
     #: Each lane's load, if blocks are to follow its order.
@@ -41,6 +50,7 @@ class OnHost(Search):
 
     def run(self, state: Progress) -> Progress:
         """Samples of the whole batch go first, to show the way, for as long as they find much."""
+        _keep_heap()
         wanted = state.attempts.pending
         lanes = np.flatnonzero(wanted)
         # Where costs rise, prices move within an active set, and more points make better starts.

@@ -39,7 +39,7 @@ def _implicit_jvp(residual: Residual, solve: LinearSolve, primals: Any, tangents
     root, parameters = primals
     # Calling itself makes the root inside this rule differentiable too, for higher orders.
     root = _implicit(residual, solve, root, parameters)
-    change = _change(partial(residual, root), parameters, tangents[1])
+    change = directional(partial(residual, root), parameters, tangents[1])
     return root, jax.tree.map(jnp.negative, solve(root, parameters, change))
 
 
@@ -55,11 +55,11 @@ def with_derivatives_of(function: Residual, value: PyTree, moving: PyTree, held:
 @partial(with_derivatives_of.defjvp, symbolic_zeros=True)
 def _with_derivatives_of_jvp(function: Residual, primals: Any, tangents: Any) -> Any:
     _, moving, held = primals
-    change = _change(lambda moving: function(moving, held), moving, tangents[1])
+    change = directional(lambda moving: function(moving, held), moving, tangents[1])
     return with_derivatives_of(function, *primals), change
 
 
-def _change(function: Callable[[PyTree], PyTree], at: PyTree, tangents: PyTree) -> PyTree:
+def directional(function: Callable[[PyTree], PyTree], at: PyTree, tangents: PyTree) -> PyTree:
     """A directional derivative that leaves out the leaves which are known not to move."""
     leaves, layout = jax.tree.flatten(at)
     moving = {

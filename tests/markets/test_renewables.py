@@ -1,5 +1,6 @@
 """Day-ahead equilibria, against known answers, SciPy's quadrature and brute-force payoffs."""
 
+import jax
 import numpy as np
 import pytest
 from scipy.integrate import quad
@@ -266,3 +267,18 @@ def test_bad_bids_name_their_cause():
         dm.clear(market("three-traders"), {"load_day_ahead": 1})
     with pytest.raises(dm.InputError, match="takes no bids"):
         dm.clear(market("curve-two-suppliers-flat-step"), {"load_day_ahead": 1})
+
+
+def test_a_mixed_derivative_in_the_exponent_holds_at_linear_supply():
+    demand = {"distribution": "normal", "mean": 100.0, "std": 30.0}
+    market = dm.Renewables(conventional_slope=2.0, conventional_min_price=10.0, demand=demand)
+
+    def welfare(std, exponent):
+        changes = {"demand.std": std, "conventional_exponent": exponent}
+        return dm.solve(market.replace(changes), verify=False).welfare
+
+    slope, step = jax.jit(jax.grad(welfare)), 1e-4
+    near = [slope(30.0, 1 - k * step) for k in range(3)]
+    np.testing.assert_allclose(near[0], (welfare(30.01, 1.0) - welfare(29.99, 1.0)) / 0.02, 1e-6)
+    expected = (3 * near[0] - 4 * near[1] + near[2]) / (2 * step)
+    np.testing.assert_allclose(jax.jacfwd(slope, 1)(30.0, 1.0), expected, 1e-5)

@@ -1,15 +1,18 @@
 """The market without renewables: the real-time price is P(D) if demand exceeds x, else zero."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
 from diffmarket.markets.renewables.model import DayAhead, Expected, Model
 from diffmarket.solvers.cubature import gauss
 from diffmarket.solvers.elementwise import leading, ratio, within
-from diffmarket.solvers.implicit import implicit
+from diffmarket.solvers.implicit import directional, implicit, with_derivatives_of
 from diffmarket.solvers.newton import increasing_root, undamped_newton
 
 _NODES = 40
@@ -117,17 +120,38 @@ def _markup_moments(model: Model, level: Array) -> tuple[Array, Array]:
     """The same for P(D) - p0. Linear supply has a closed form, but not its derivative in η."""
     shape = jnp.broadcast_shapes(*(leaf.shape for leaf in jax.tree.leaves((model, level))))
     level = jnp.broadcast_to(level, shape)
-
-    def closed_form() -> tuple[Array, Array]:
-        tail, mean = model.demand.above(level), model.demand.mean
-        return tail.product(mean) / model.slope, tail.product(mean, mean) / model.slope
-
-    return jax.lax.cond((model.exponent == 1).all(), closed_form, lambda: _integrated(model, level))
+    return jax.lax.cond((model.exponent == 1).all(), _closed_form, _integrated, model, level)
 
 
-@_markup_moments.defjvp
+@partial(_markup_moments.defjvp, symbolic_zeros=True)
 def _markup_moments_jvp(primals: Any, tangents: Any) -> Any:
-    return _markup_moments(*primals), jax.jvp(_integrated, primals, tangents)[1]
+    value, changes = _markup_moments(*primals), enumerate(jax.tree.leaves(tangents))
+    if not isinstance(tangents[0].exponent, SymbolicZero):
+        return value, directional(lambda given: _integrated(*given), primals, tangents)
+    moving = {i: change for i, change in changes if not isinstance(change, SymbolicZero)}
+
+    def slopes(moments: Callable[..., Any], given: Any) -> list[tuple[Array, Array]]:
+        leaves, layout = jax.tree.flatten(given)
+        leaves = jnp.broadcast_arrays(*leaves)
+
+        def moved(i: int, leaf: Array) -> Any:
+            return moments(*jax.tree.unflatten(layout, [*leaves[:i], leaf, *leaves[i + 1 :]]))
+
+        one = jnp.ones_like(leaves[0])
+        return [jax.jvp(partial(moved, i), (leaves[i],), (one,))[1] for i in moving]
+
+    # A later derivative of the slopes may still be in η, so it is that of the integral's.
+    general, is_linear = partial(slopes, _integrated), (primals[0].exponent == 1).all()
+    fixed = jax.lax.stop_gradient(primals)
+    found = jax.lax.cond(is_linear, partial(slopes, _closed_form), general, fixed)
+    found = with_derivatives_of(lambda given, _: general(given), found, primals, ())
+    terms = list(zip(found, moving.values(), strict=True))
+    return value, tuple(sum(slope[k] * change for slope, change in terms) for k in (0, 1))
+
+
+def _closed_form(model: Model, level: Array) -> tuple[Array, Array]:
+    tail, mean = model.demand.above(level), model.demand.mean
+    return tail.product(mean) / model.slope, tail.product(mean, mean) / model.slope
 
 
 def _integrated(model: Model, level: Array) -> tuple[Array, Array]:

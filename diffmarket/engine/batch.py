@@ -58,7 +58,7 @@ def solve_batch(
         slow_lanes = min(lanes, device.block_width(math.gcd(batching.lanes, batching.slow_lanes)))
     if warm and batching.refine:
         stride = row * -(-lanes // row) if 4 * row <= batch.size else lanes
-        anchor = _anchor(batch)
+        anchor = _anchor(batch) if batching.anchored else _zeros(batch.market)
         batch = batch if traced else jax.device_put(batch)
         verdict = _warm(batch, anchor, stride, storage)
         cold = real & (codes(verdict) == Code.NOT_CONVERGED)
@@ -82,10 +82,10 @@ def solve_batch(
             lambda: verdict,
         )
         if verify and batching.screen:
-            verdict = _searched(batch, verdict, storage, lanes, explain, True)
+            verdict = _after_search(batch, verdict, storage, lanes, explain, True)
         # Known points may all have passed, and the full search then need not be compiled.
         if verify and (traced or (real & steps.is_unsearched(domain.on_host(verdict))).any()):
-            verdict = _searched(batch, verdict, storage, slow_lanes, explain, False)
+            verdict = _after_search(batch, verdict, storage, slow_lanes, explain, False)
         # A warm start may reach a false root where `solve` would not.
         failed = (codes(verdict) == Code.DEVIATION) | (codes(verdict) == Code.NOT_CONVERGED)
         wanted = real & failed & ~cold
@@ -184,15 +184,18 @@ def _anchor(batch: Batch) -> Candidate:
         code = state[1].code if traced else np.asarray(state[1].code)
         return (state[0] < len(tried)) & (code != Code.UNVERIFIED)
 
-    first = Candidate(None, Code.NOT_CONVERGED)
-    if traced:
-        first = jax.tree.map(jnp.zeros_like, jax.eval_shape(steps.find, batch.market).candidate)
+    first = _zeros(batch.market) if traced else Candidate(None, Code.NOT_CONVERGED)
     return repeat(unsolved, attempt, (0, first), traced)[1]
+
+
+def _zeros(market: Market) -> Candidate:
+    layout = jax.eval_shape(steps.find, market).candidate
+    return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), layout)
 
 
 @tuned_by_lanes(static_argnums=(3,))
 def _warm(batch: Batch, anchor: Candidate, stride: int, storage: Storage) -> Verdict:
-    """Each point from those a multiple of `stride` earlier, or else from `anchor`."""
+    """Each point from those a multiple of `stride` earlier, or else from `anchor` or the last."""
     (length, lanes), batching = storage, batch.batching
 
     def refined(market: Market, guess: PyTree) -> Candidate:
@@ -203,7 +206,10 @@ def _warm(batch: Batch, anchor: Candidate, stride: int, storage: Storage) -> Ver
         return jax.tree.map(jnp.atleast_1d, found) if batching.in_lanes else found
 
     def block(start: Array, done: Candidate) -> Candidate:
-        guess = filled(jax.tree.map(lambda x: x[..., None], anchor.point), lanes, jnp)
+        if batching.anchored:
+            guess = filled(jax.tree.map(lambda x: x[..., None], anchor.point), lanes, jnp)
+        else:
+            guess = storage.block(done.point, jnp.maximum(start - lanes, 0))
         guess = _predicted(done, start, stride, storage, guess, batching.in_lanes)
         own = batch.block(start, lanes)
         return refined(own.with_lanes(), guess) if batching.in_lanes else own.each(refined, guess)
@@ -259,11 +265,17 @@ def _chosen(flags: Array, chosen: Verdict, otherwise: Verdict, storage: Storage)
     return storage.held(either(flags, *storage.points_last((chosen, otherwise))))
 
 
+def _after_search(batch: Batch, verdict: Verdict, *how: Any) -> Verdict:
+    """The points are put back here: compiled code would copy them."""
+    code, *searched = _searched(batch, verdict, *how)
+    return Verdict(verdict.candidate._replace(code=code), *searched)
+
+
 @tuned_by_lanes(static_argnums=(2, 3, 4, 5))
 def _searched(
     batch: Batch, verdict: Verdict, storage: Storage, lanes: int, explain: bool, screen: bool
-) -> Verdict:
-    """The verdicts after the deviation search, or its `screen`, wherever the conditions hold."""
+) -> tuple[Any, ...]:
+    """What the deviation search, or its `screen`, changes wherever the conditions hold."""
     candidate = verdict.candidate
 
     def parts(found: Verdict) -> tuple[Any, ...]:
@@ -279,5 +291,4 @@ def _searched(
         return own.each(one, *given)
 
     wanted = steps.is_unsearched(verdict) & (jnp.arange(len(candidate.code)) < batch.size)
-    code, *searched = storage.where_wanted(block, (candidate.code, *verdict[1:]), wanted, lanes)
-    return Verdict(candidate._replace(code=code), *searched)
+    return storage.where_wanted(block, (candidate.code, *verdict[1:]), wanted, lanes)

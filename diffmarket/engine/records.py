@@ -152,3 +152,6 @@ class Batching(NamedTuple):
     #: With `refine`, the most points side by side in a cold solve or a search, which run as long as
     #: their slowest lane. At 1 they compile in a third of the time.
     slow_lanes: int = 16
+    #: Whether `refine` needs an answer to start from. If not, it gets zeros at first and then its
+    #: own last point, solved or not, and a sweep compiles `Market.find` only if it gives up.
+    anchored: bool = True

@@ -6,11 +6,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from diffmarket.solvers.linalg import solve_dense
+from diffmarket.solvers.tangents import directional
 
 Residual = Callable[[PyTree, PyTree], PyTree]
 LinearSolve = Callable[[PyTree, PyTree, PyTree], PyTree]
@@ -57,21 +57,6 @@ def _with_derivatives_of_jvp(function: Residual, primals: Any, tangents: Any) ->
     _, moving, held = primals
     change = directional(lambda moving: function(moving, held), moving, tangents[1])
     return with_derivatives_of(function, *primals), change
-
-
-def directional(function: Callable[[PyTree], PyTree], at: PyTree, tangents: PyTree) -> PyTree:
-    """A directional derivative that leaves out the leaves which are known not to move."""
-    leaves, layout = jax.tree.flatten(at)
-    moving = {
-        i: tangent
-        for i, tangent in enumerate(jax.tree.leaves(tangents))
-        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
-    }
-
-    def moved(some: dict[int, Array]) -> PyTree:
-        return function(jax.tree.unflatten(layout, [some.get(i, x) for i, x in enumerate(leaves)]))
-
-    return jax.jvp(moved, ({i: leaves[i] for i in moving},), (moving,))[1]
 
 
 def _dense_step(residual: Residual, root: PyTree, parameters: PyTree, change: PyTree) -> PyTree:

@@ -53,7 +53,7 @@ def store(tmp_path):
 
 @pytest.fixture
 def one_thread(monkeypatch):
-    monkeypatch.setattr(local, "_cores", lambda: 1)
+    monkeypatch.setattr(local, "cores", lambda: 1)
     monkeypatch.setattr(jax, "local_devices", lambda: jax.devices()[:1])
 
 
@@ -188,7 +188,7 @@ def test_an_interrupted_run_resumes_with_its_progress(store, expected, one_threa
 def test_a_live_run_is_refused_and_a_killed_one_resumed(store, expected, solved):
     script = (
         "from diffmarket.analysis.sweeps import local\n"
-        "local._cores = lambda: 1\n"
+        "local.cores = lambda: 1\n"
         "study.sweep(out=sys.argv[1], progress=lambda done, _: done == 20 and input('held\\n'))"
     )
     with start(script, store) as other:

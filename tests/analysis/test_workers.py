@@ -28,7 +28,7 @@ def small_chunks(monkeypatch):
 @pytest.fixture
 def expected(monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(local, "_cores", lambda: 1)
+        patch.setattr(local, "cores", lambda: 1)
         return sweep(axes=LONG)
 
 
@@ -50,7 +50,7 @@ def client():
 
 
 def test_chunks_run_side_by_side_on_every_core(monkeypatch):
-    monkeypatch.setattr(local, "_cores", lambda: 3)
+    monkeypatch.setattr(local, "cores", lambda: 3)
     barrier, kept = threading.Barrier(3, timeout=60), {}
     ended = list(local.run_locally(lambda chunk: barrier.wait(), kept.__setitem__, range(30)))
     assert sorted(ended) == sorted(kept) == list(range(30))

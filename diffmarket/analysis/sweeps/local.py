@@ -1,12 +1,13 @@
 """Running a sweep's chunks in this process, on all its cores and devices."""
 
-import os
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from itertools import islice
 from typing import TypeVar
 
 import jax
+
+from diffmarket.solvers.xla.device import cores
 
 T = TypeVar("T")
 
@@ -23,7 +24,7 @@ def run_locally(
         keep(chunk, on_device(work, chunk, devices))
         return chunk
 
-    threads = min(max(_cores(), len(devices)), len(chunks))
+    threads = min(max(cores(), len(devices)), len(chunks))
     if threads <= 1:
         yield from map(one, chunks)
         return
@@ -47,7 +48,3 @@ def on_device(work: Callable[[int], T], chunk: int, devices: Sequence[jax.Device
         return work(chunk)
     with jax.default_device(device):
         return work(chunk)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

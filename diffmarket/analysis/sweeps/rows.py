@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -47,6 +48,7 @@ class Rows(NamedTuple):
 
 def solve_rows(market: Market, columns: Columns, size: int, request: Request, row: int) -> Rows:
     """Solve `size` points. Those `row` places apart are neighbours on the sweep's grid."""
+    _keep_heap()
     resolver = Resolver(market) if request.wrt else None
     wrt = tuple(resolver.slot(name) for name in request.wrt) if resolver else ()
     positions = {slot.position for slot in columns}
@@ -80,6 +82,15 @@ def solve_rows(market: Market, columns: Columns, size: int, request: Request, ro
             for span in _spans(size, storage.length)
         ]
     )
+
+
+@cache
+def _keep_heap() -> None:
+    """Free an untouched array of nearly 32 MiB, after which glibc keeps twice that much spare heap.
+
+    Otherwise it hands the temporaries of each block back, and page faults take a fifth of a sweep.
+    """
+    np.empty(31 * 2**20, np.uint8)
 
 
 def _compiled(

@@ -12,8 +12,9 @@ from jaxtyping import Array
 from diffmarket.markets.renewables.model import DayAhead, Expected, Model
 from diffmarket.solvers.cubature import gauss
 from diffmarket.solvers.elementwise import leading, ratio, within
-from diffmarket.solvers.implicit import directional, implicit, with_derivatives_of
+from diffmarket.solvers.implicit import implicit, with_derivatives_of
 from diffmarket.solvers.newton import increasing_root, undamped_newton
+from diffmarket.solvers.tangents import directional, moving_leaves, with_slopes
 
 _NODES = 40
 _REACH = 7.0
@@ -125,28 +126,20 @@ def _markup_moments(model: Model, level: Array) -> tuple[Array, Array]:
 
 @partial(_markup_moments.defjvp, symbolic_zeros=True)
 def _markup_moments_jvp(primals: Any, tangents: Any) -> Any:
-    value, changes = _markup_moments(*primals), enumerate(jax.tree.leaves(tangents))
+    value, moving = _markup_moments(*primals), moving_leaves(tangents)
     if not isinstance(tangents[0].exponent, SymbolicZero):
         return value, directional(lambda given: _integrated(*given), primals, tangents)
-    moving = {i: change for i, change in changes if not isinstance(change, SymbolicZero)}
 
-    def slopes(moments: Callable[..., Any], given: Any) -> list[tuple[Array, Array]]:
-        leaves, layout = jax.tree.flatten(given)
-        leaves = jnp.broadcast_arrays(*leaves)
-
-        def moved(i: int, leaf: Array) -> Any:
-            return moments(*jax.tree.unflatten(layout, [*leaves[:i], leaf, *leaves[i + 1 :]]))
-
-        one = jnp.ones_like(leaves[0])
-        return [jax.jvp(partial(moved, i), (leaves[i],), (one,))[1] for i in moving]
+    def slopes(moments: Callable[..., Any], given: Any) -> tuple[Array, Array]:
+        given = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, value[0].shape), given)
+        return with_slopes(lambda moved: moments(*moved), given, list(moving))[1]
 
     # A later derivative of the slopes may still be in η, so it is that of the integral's.
     general, is_linear = partial(slopes, _integrated), (primals[0].exponent == 1).all()
     fixed = jax.lax.stop_gradient(primals)
     found = jax.lax.cond(is_linear, partial(slopes, _closed_form), general, fixed)
     found = with_derivatives_of(lambda given, _: general(given), found, primals, ())
-    terms = list(zip(found, moving.values(), strict=True))
-    return value, tuple(sum(slope[k] * change for slope, change in terms) for k in (0, 1))
+    return value, tuple(sum(map(jnp.multiply, own, moving.values())) for own in found)
 
 
 def _closed_form(model: Model, level: Array) -> tuple[Array, Array]:

@@ -1,6 +1,6 @@
 """The equilibrium bids: a fixed bid, one trader's optimum, or Cournot traders."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -58,16 +58,23 @@ class Equilibrium(NamedTuple):
     skipped: Int[Array, ""] | int = 0
 
 
-def fixed(auctions: Auctions, position: Array) -> Equilibrium:
-    """The auctions cleared at a given position."""
+def fixed(auctions: Auctions, position: Array, near: Equilibrium | None = None) -> Equilibrium:
+    """The auctions cleared at a given position.
 
-    def step(previous: Cleared, position: Array) -> tuple[Cleared, Cleared]:
-        cleared = clearing.clear(auctions.with_positions(position), previous.region)
-        return cleared, cleared
+    `near` is at another position in the same auctions, and is used if it has `converged`.
+    """
 
-    positions = jnp.stack([jnp.zeros_like(position), position])
-    last, both = jax.lax.scan(step, Cleared.blank(auctions), positions)
-    return Equilibrium(position, last, jax.tree.map(lambda part: part[0], both))
+    def step(at_bid: Array, state: tuple[Cleared, Cleared]) -> tuple[Cleared, Cleared]:
+        now = auctions.with_positions(jnp.where(at_bid, position, 0.0))
+        cleared = clearing.clear(now, state[0].region)
+        return cleared, either(at_bid, state[1], cleared)
+
+    first: Any = 0
+    state = (Cleared.blank(auctions),) * 2
+    if near is not None:
+        first = jnp.int32(near.converged)
+        state = either(near.converged, (near.cleared, near.baseline), state)
+    return Equilibrium(position, *jax.lax.fori_loop(first, 2, step, state))
 
 
 def monopoly(trader: Trader, width: int) -> Equilibrium:

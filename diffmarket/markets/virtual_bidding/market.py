@@ -214,14 +214,13 @@ class VirtualBidding(Study):
         refine = VirtualBidding._refine if varying == {"fixed_bid"} else None
         # A search outlasts the cost of a call, but a fixed bid's clearing does not.
         few = 256 if self.fixed_bid is None else Batching().few
-        return Batching(1, chunk, refine=refine, few=few, payback=3 * 10**4 / size)
+        return Batching(1, chunk, refine=refine, few=few, payback=3 * 10**4 / size, anchored=False)
 
     def _refine(self, near: Equilibrium) -> Candidate:
         """Markets that differ in the fixed bid alone share their clearing without one."""
         assert self.fixed_bid is not None
         auctions, settlement = self._model()
-        cleared = clearing.clear(auctions.with_positions(self.fixed_bid), near.cleared.region)
-        solution = near._replace(position=self.fixed_bid, cleared=cleared)
+        solution = equilibrium.fixed(auctions, self.fixed_bid, near)
         return diagnosis.candidate(settlement, auctions, solution, self._injection)
 
     def _outputs(

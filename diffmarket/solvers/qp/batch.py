@@ -37,14 +37,16 @@ def solve_batch(
     def whole(program: Program, values: Any) -> Program:
         return program._replace(offset=program.offset + inputs.screen.effects @ values.T)
 
-    def mean(part: Any) -> Any:
+    shares = wanted / xp.maximum(wanted.sum(), 1)
+
+    def mean(part: Any, finite: bool = False) -> Any:
         if part.shape[-1] == 1:
             return part
-        part = part if xp is np and wanted.all() else xp.where(wanted, part, 0.0)
-        return part.sum(axis=-1, keepdims=True) / xp.maximum(wanted.sum(), 1)
+        part = part if finite or (xp is np and wanted.all()) else xp.where(wanted, part, 0.0)
+        return part @ shares[:, None]
 
     middle = Program._make([*map(mean, program[:4]), program.matrix, *map(mean, program[5:])])
-    middle = whole(middle, inputs.values[:: len(wanted) // 256 + 1].mean(axis=0, keepdims=True))
+    middle = whole(middle, mean(inputs.values.T, finite=True).T)
     anchor = solve(middle, balances, most, start)
     nothing = ActiveSet.empty(len(program.linear), len(anchor.active.rows))
     start = either(anchor.outcome <= Outcome.INFEASIBLE, anchor.active, nothing).packed()

@@ -1,7 +1,7 @@
 """The search in NumPy, which sizes each block to its work and chooses the order of the lanes."""
 
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import jax
@@ -19,28 +19,17 @@ from diffmarket.solvers.qp.blocks import (
 )
 from diffmarket.solvers.qp.margin import solve_near_margin
 from diffmarket.solvers.qp.program import ACCEPTED, Outcome, Solution
-from diffmarket.solvers.qp.starts import Library
+from diffmarket.solvers.qp.starts import SAMPLES, Library
 from diffmarket.solvers.qp.steps import Scales
 
 # The working rows grow by at most this many a block.
 _NEW_ROWS = 48
-# The size of each sample that is solved first, and the fewest lanes that repay it.
-_SAMPLES = (64, 256), (256, 3072)
 # The bases of a block hold about this many numbers, unless that leaves too few lanes.
 _BASIS_ENTRIES, _FEWEST_LANES = 2**22, 64
 # The most lanes in a block when they are taken in the order of their load.
 _ORDERED = 1024
 # Such a block has the rows that its neighbours bring within this share of their range of a bound.
 _NEAR = 0.1
-
-
-@cache
-def _keep_heap() -> None:
-    """Free an untouched array of nearly 32 MiB, after which glibc keeps twice that much spare heap.
-
-    Otherwise it hands the temporaries of each block back, and page faults take a fifth of a sweep.
-    """
-    np.empty(31 * 2**20, np.uint8)
 
 
 @dataclass(frozen=True)
@@ -50,12 +39,11 @@ class OnHost(Search):
 
     def run(self, state: Progress) -> Progress:
         """Samples of the whole batch go first, to show the way, for as long as they find much."""
-        _keep_heap()
         wanted = state.attempts.pending
         lanes = np.flatnonzero(wanted)
         # Where costs rise, prices move within an active set, and more points make better starts.
         sampler = replace(self, keeps_all=self.program.quadratic.any())
-        for count, fewest in _SAMPLES:
+        for count, fewest in SAMPLES:
             if state.library is None or len(lanes) <= fewest:
                 break
             sample = np.zeros_like(wanted)

@@ -15,8 +15,10 @@ from diffmarket.solvers.qp.steps import Start
 
 # How many active sets are kept: by NumPy, whose blocks are wide, and by compiled code.
 _KEPT_ON_HOST, _KEPT = 512, 64
-# NumPy never overwrites the first of them, which come from samples of the whole batch.
-_SAMPLED = 352
+#: The size of each sample of a batch that NumPy solves first, and the fewest lanes that repay it.
+SAMPLES = (64, 256), (256, 3072)
+# It never overwrites their active sets. A sample can be a little over its size.
+_SAMPLED = round(1.1 * sum(size for size, _ in SAMPLES))
 # Lanes just beyond a block's range of loads that still count as near it, on each side.
 _BEYOND = 3
 

@@ -45,6 +45,8 @@ _NUDGE, _TIE = 1e-11, 1e-13
 _FAR = 1e6
 # Shares of the quantities: rounding in a variable, and in an equality or a gradient.
 _ROUNDING, _SETTLED = 1e-14, 1e-12
+# A ray is followed from this slope on, well before it would keep a lane from the top.
+_LEANING = 0.1 * _SETTLED
 # After so many steps a block may leave this share of its lanes running.
 _PATIENCE, _STRAGGLERS = 8, 1 / 16
 
@@ -322,7 +324,7 @@ def _ascent(rows: SharedRows, problem: Perturbed, state: State) -> Any:
     response = None if problem.slope is None else problem.response * (state.side == 0)
     if not on_host or response is None:
         return _by_conjugating(rows, basis, response, gradient, size, several)
-    direction, trusted = basis.newton(rows, response, gradient, 0.1 * _SETTLED * size)
+    direction, trusted = basis.newton(rows, response, gradient, _LEANING * size)
     if len(doubtful := np.flatnonzero(several & ~trusted)):
         basis, response, gradient, size = in_lanes((basis, response, gradient, size), doubtful)
         exact = _by_conjugating(rows, basis.only_open(), response, gradient, size, True)
@@ -342,7 +344,7 @@ def _by_conjugating(
         leaning = xp.where(curvature > 0, 0.0, abs(weights) / lengths_of(directions))
         ray, most = least(-leaning)
         newton = weights / xp.where(curvature > 0, curvature, np.inf)
-        is_ray = (-most > 0.1 * _SETTLED * size) | ~newton.any(axis=0)
+        is_ray = (-most > _LEANING * size) | ~newton.any(axis=0)
         weights = xp.where(is_ray, weights * (np.arange(len(weights))[:, None] == ray), newton)
     return combined(directions, weights)
 

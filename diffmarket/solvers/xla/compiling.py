@@ -11,14 +11,16 @@ from diffmarket.solvers.xla import device, traces
 
 Options = tuple[tuple[str, Any], ...]
 
+_OLDER_EMITTERS = "xla_cpu_use_fusion_emitters", False
+_PARTS = "xla_cpu_parallel_codegen_split_count"
+
 #: For code that takes one point. The older code generator, where XLA has it, takes half the time.
-QUICK_TO_COMPILE: Options = (
-    ("xla_cpu_use_fusion_emitters", False),
-    ("xla_cpu_parallel_codegen_split_count", 1),
-)
+#: A second core takes a third off a large program's wait, and more parts than cores only add work.
+QUICK_TO_COMPILE: Options = _OLDER_EMITTERS, (_PARTS, min(device.cores(), 32))
 #: For code that does too little work for LLVM's optimiser to matter.
 UNOPTIMISED: Options = (
-    *QUICK_TO_COMPILE,
+    _OLDER_EMITTERS,
+    (_PARTS, 1),
     ("xla_backend_optimization_level", 0),
     ("xla_llvm_disable_expensive_passes", True),
     # On nested loops these two take a third of the time that is left.

@@ -1,5 +1,7 @@
 """What depends on the device: whether NumPy may stand in for it, and how wide its blocks are."""
 
+import os
+
 import jax
 
 # A CPU wants a block in its cache. An accelerator wants tens of thousands of points in a kernel.
@@ -10,6 +12,11 @@ def is_cpu() -> bool:
     """Whether new computations run on a CPU."""
     chosen = jax.config.values["jax_default_device"]
     return (getattr(chosen, "platform", chosen) or jax.default_backend()) == "cpu"
+
+
+def cores() -> int:
+    """How many this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def block_width(lanes: int) -> int:

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
 from diffmarket.solvers.arrays import filled, in_lanes, namespace
+from diffmarket.solvers.tangents import moving_leaves, with_slopes
 
 
 def over_lanes(function: Callable[[PyTree, PyTree], PyTree]) -> Callable[[PyTree, PyTree], PyTree]:
@@ -58,26 +58,14 @@ def blockwise(function: Callable[[PyTree, PyTree], PyTree], width: int) -> Calla
 
     @partial(call.defjvp, symbolic_zeros=True)
     def call_jvp(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
-        changes = enumerate(jax.tree.leaves(tangents[0]))
-        moving = {i: change for i, change in changes if not isinstance(change, SymbolicZero)}
-        if not moving:
+        if not (moving := moving_leaves(tangents[0])):
             return (value := call(*primals)), jax.tree.map(jnp.zeros_like, value)
 
-        def with_slopes(scalars: PyTree, held: PyTree) -> tuple[PyTree, PyTree]:
-            leaves, layout = jax.tree.flatten(scalars)
-
-            def moved(*some: Array) -> PyTree:
-                whole = dict(enumerate(leaves)) | dict(zip(moving, some, strict=True))
-                return function(jax.tree.unflatten(layout, whole.values()), held)
-
-            def along(direction: Array) -> tuple[PyTree, PyTree]:
-                at = [leaves[i] for i in moving]
-                return jax.jvp(moved, at, [x * jnp.ones_like(at[0]) for x in direction])
-
-            return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(moving)))
+        def sloped(scalars: PyTree, held: PyTree) -> tuple[PyTree, PyTree]:
+            return with_slopes(lambda moved: function(moved, held), scalars, list(moving))
 
         # A lane now carries several tangents, and a block should still fit in the cache.
-        value, slopes = blockwise(with_slopes, max(width // 4, 1))(*primals)
+        value, slopes = blockwise(sloped, max(width // 4, 1))(*primals)
         change = jnp.stack(list(moving.values()))
         return value, jax.tree.map(lambda slope: jnp.tensordot(change, slope, 1), slopes)
 

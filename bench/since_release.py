@@ -1,8 +1,8 @@
 """Sweeps and the wait for a first answer, beside an earlier commit of this repository.
 
 Run in a clone as `python -m bench.since_release [commit] [work ...]`. Each side runs in processes
-of its own, in turn, on one core, and the time is theirs on the CPU. The work `grids` reads the
-folder that DIFFMARKET_DATA names (docs/data.md).
+of its own, in turn, on one core, and the time is theirs on the CPU. The works `grids` and
+`fixed-bids` read the folder that DIFFMARKET_DATA names (docs/data.md).
 """
 
 from bench import harness  # isort: skip
@@ -26,7 +26,7 @@ SWEEP = """
 import json, time, numpy as np, diffmarket as dm
 {}
 times = []
-for _ in range(3):
+while len(times) < 3 or sum(times[1:]) < 2:
     start = time.process_time()
     swept = dm.sweep(market, axes)
     times.append(time.process_time() - start)
@@ -54,6 +54,19 @@ market = dm.read_study("flexible").market
 axes = {"wind.mean": np.linspace(0, 600, 256), "demand.std": np.linspace(60, 300, 256)}
 output = "commitment"
 """,
+    "fixed-bids": """
+import os, pathlib
+from experiments.kim_new_england import evening_loads
+data = pathlib.Path(os.environ["DIFFMARKET_DATA"])
+market = dm.VirtualBidding(
+    data / "isone" / "case8_isone_19_1.m",
+    scenarios={"load": evening_loads(data)},
+    real_time_slope_factor=2,
+    day_ahead_load="scenario-mean",
+    fixed_bid={},
+)
+axes, output = {"fixed_bid.6": np.linspace(-600, 600, 256)}, "trader_profit"
+""",
 }
 GRIDS = """
 import json, time, numpy as np, diffmarket as dm
@@ -66,7 +79,7 @@ for name in *USUAL, *HARD:
         start = time.process_time()
         swept = dm.sweep(market, scenarios=table, outputs=OUTPUTS)
         times.append(time.process_time() - start)
-    seconds[f"10,000 loads: {name}"] = np.median(times[1:])
+    seconds[f"10,000 loads: {name}"] = min(times[1:])
     answers += swept.production_cost.values.tolist()
 print(json.dumps([seconds, answers]))
 """
@@ -116,7 +129,7 @@ def main(commit=RELEASE, *works):
             files.extractall(earlier, filter="data")
         for tree in earlier, ROOT:
             subprocess.run([sys.executable, "-m", "compileall", "-q", f"{tree}/diffmarket"])
-        for work in works or [*SWEEPS, "solve", "session", "report"]:
+        for work in works or ["two-stage", "game", "flexible", "solve", "session", "report"]:
             rounds = 1 if work in SWEEPS else ROUNDS
             runs = [[measure(work, tree) for tree in (earlier, ROOT)] for _ in range(rounds)]
             np.testing.assert_allclose(runs[0][1][1], runs[0][0][1], rtol=1e-7, atol=1e-9)

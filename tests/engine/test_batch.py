@@ -85,6 +85,30 @@ def test_vmap_and_sweep_take_the_quick_way_and_redo_what_it_gets_wrong(lanes):
         )
 
 
+class Counting(Root):
+    """Its `warm` counts the points that have been refined."""
+
+    def find(self):
+        found = super().find()
+        return found._replace(point=(found.point[0], jnp.array(-1)))
+
+    def refine(self, point):
+        found = super().refine(point)
+        return found._replace(point=(found.point[0], point[1] + 1))
+
+    def batching(self, varying):
+        return Batching(1, 64, refine=Counting.refine, anchored=False)
+
+
+def test_without_an_anchor_a_point_starts_from_zeros_or_from_one_that_failed():
+    areas = np.linspace(3, 80, 40)
+    areas[[0, 5]] = FLOOR / 2
+    mapped = jax.vmap(lambda area: dm.solve(Counting().replace(area=area)))(areas)
+    for found in mapped, dm.sweep(Counting(), {"area": areas}):
+        np.testing.assert_allclose(found.root, np.sqrt(areas), 1e-15)
+        np.testing.assert_array_equal(found.warm, np.where(areas < FLOOR, -1, np.arange(1, 41)))
+
+
 def test_each_element_has_the_message_and_marks_of_its_own_solve():
     scales = np.where(np.arange(45) == 7, -1.0, 2.0)
     mapped = jax.jit(jax.vmap(solve))(AREAS, scales)

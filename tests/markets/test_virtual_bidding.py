@@ -258,11 +258,18 @@ def test_the_accounts_balance_at_any_bid(first, second, limit, factor, mean):
         np.testing.assert_allclose(total, found.outputs["welfare" + end], rtol=0, atol=1e-7)
 
 
-def test_a_sweep_of_fixed_bids_matches_highs():
+@pytest.mark.parametrize("first", [-40, np.nan, np.inf, 1e300])
+def test_a_sweep_of_fixed_bids_matches_highs_and_compiles_one_solver(first, compilations):
     keys = study(generators={"bus": [1, 2], "cost_quadratic": [0.5, 1.25], "max": [400, 130]})
-    bids = [-40, -10, 3, np.nan, 12]
+    bids = [first, -10, 3, np.nan, -40, 12]
     found = dm.sweep(dm.VirtualBidding(**keys, fixed_bid={1: 2}), {"fixed_bid.2": bids})
-    assert list(found.status.values) == ["infeasible", "solved", "solved", "invalid", "solved"]
+    assert not {"jit(_find)", "jit(_cold)"} & {*compilations}
+    failure = "infeasible" if np.isfinite(first) else "invalid"
+    statuses = [failure, "solved", "solved", "invalid", "infeasible", "solved"]
+    assert list(found.status.values) == statuses
+    idle = dm.sweep(dm.VirtualBidding(**keys, fixed_bid={}), {"fixed_bid.2": [0.0]})
+    without = (found.welfare - found.welfare_change).dropna("fixed_bid.2")
+    np.testing.assert_allclose(without, idle.welfare.item(), rtol=1e-12)
     expected = [highs(keys).objective(np.array([2, bid])) for bid in (-10, 3, 12)]
     np.testing.assert_allclose(found.trader_profit.dropna("fixed_bid.2"), expected, rtol=1e-7)
 

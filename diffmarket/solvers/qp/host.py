@@ -1,13 +1,11 @@
 """The search in NumPy, which sizes each block to its work and chooses the order of the lanes."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 
-from diffmarket.solvers.arrays import filled, in_lanes, with_lanes
+from diffmarket.solvers.arrays import in_lanes, with_lanes
 from diffmarket.solvers.qp.blocks import (
     SHARED_TRIES,
     VIOLATED,
@@ -125,7 +123,4 @@ class OnHost(Search):
         return merged(found, rest, searched)
 
     def stored(self, whole: Any, which: Any, taken: Any, new: Any) -> Any:
-        if len(which) == len(whole[1].pending):
-            own = filled(new, len(which), np, copy=False)
-            return jax.tree.map(partial(np.require, requirements="W"), own)
         return merged(whole[0], which, new[0]), with_lanes(whole[1], which, new[1])

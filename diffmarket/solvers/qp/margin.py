@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from diffmarket.solvers.arrays import filled
+from diffmarket.solvers.arrays import filled, with_rows
 from diffmarket.solvers.qp.certificates import is_infeasible
 from diffmarket.solvers.qp.program import ACCEPTED, PIVOT, Outcome, Program, Solution
 from diffmarket.solvers.qp.solution import solve_on_rows
@@ -80,10 +80,10 @@ def solve_near_margin(
     side, fixed = whole(side, found.active.side), np.flatnonzero(~moves & ~ranged)
     side[fixed] = np.where(matrix.T[fixed] @ dual > cost[fixed], 1, -1)
     marginal = np.append(kept, -1).astype(np.int32)[found.active.marginal]
-    still = np.zeros((len(linear), 1))
+    freedom = np.zeros((len(linear), len(wanted) if found.tied.any() else 1))
     return found._replace(
         outcome=np.where(holds, outcome, Outcome.RUNNING).astype(np.int8),
         active=found.active._replace(side=side, marginal=marginal),
         x=whole(resting, found.x),
-        x_freedom=whole(still, found.x_freedom) if found.tied.any() else still,
+        x_freedom=with_rows(freedom, kept, found.x_freedom[:, : freedom.shape[1]]),
     )

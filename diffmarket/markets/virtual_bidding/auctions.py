@@ -17,6 +17,7 @@ from diffmarket.solvers import qp
 from diffmarket.solvers.arrays import filled, joined
 from diffmarket.solvers.qp.pairs import with_pairs
 from diffmarket.solvers.qp.program import on_side
+from diffmarket.solvers.xla.fusion import materialise
 
 
 class PrimalDual(NamedTuple):
@@ -194,7 +195,9 @@ class Auctions(eqx.Module):
         return segments + pair(sides, rows, limits, -point.dual, limits[0] < limits[1]) + more
 
     def primal_dual(self, x: Array, dual: Array) -> PrimalDual:
-        return PrimalDual(x, dual, self.offers.matrix.T @ dual, self.offers.matrix @ x)
+        # XLA's quick product, which takes half the time, needs the transpose written out.
+        price = materialise(self.offers.matrix.T) @ dual
+        return PrimalDual(x, dual, price, self.offers.matrix @ x)
 
     def payoffs(self, dual: Array) -> Float[Array, "... instruments scenarios"]:
         """What one MW of each instrument earns: its day-ahead price less its real-time price."""

@@ -3,12 +3,12 @@
 Its answers are checked. The auctions that it leaves go to the general solver.
 """
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from diffmarket.markets.virtual_bidding.auctions import Auctions
 from diffmarket.solvers import qp
+from diffmarket.solvers.xla.fusion import materialise
 
 # Shares of the auctions' scales: the distance from a limit or a tie that leaves no doubt, and the
 # rounding allowed in the balance.
@@ -39,7 +39,7 @@ def by_merit_order(
     price = jnp.where(curved, linear + 2 * rise, linear).T.ravel()
     # Flat segments at the same price run in the order of their index, and before curved ones.
     turn = jnp.where(curved, jnp.array([len(index), 0, 0]), index + jnp.arange(3)).T.ravel()
-    price, turn = jax.lax.optimization_barrier((price, turn))
+    price, turn = materialise((price, 1.0 * turn))
     runs = (linear < price) | ((linear == price) & (index < turn))
     cheap = (price - linear) * (0.5 / quadratic)
     dear = kink + (cheap - kink) * (quadratic / (quadratic + steepening))

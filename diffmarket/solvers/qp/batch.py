@@ -39,14 +39,15 @@ def solve_batch(
 
     shares = wanted / xp.maximum(wanted.sum(), 1)
 
-    def mean(part: Any, finite: bool = False) -> Any:
+    def mean(part: Any) -> Any:
         if part.shape[-1] == 1:
             return part
-        part = part if finite or (xp is np and wanted.all()) else xp.where(wanted, part, 0.0)
+        part = part if xp is np and wanted.all() else xp.where(wanted, part, 0.0)
         return part @ shares[:, None]
 
     middle = Program._make([*map(mean, program[:4]), program.matrix, *map(mean, program[5:])])
-    middle = whole(middle, mean(inputs.values.T, finite=True).T)
+    given = inputs.values
+    middle = whole(middle, given if len(given) == 1 else shares[None] @ given)
     anchor = solve(middle, balances, most, start)
     nothing = ActiveSet.empty(len(program.linear), len(anchor.active.rows))
     start = either(anchor.outcome <= Outcome.INFEASIBLE, anchor.active, nothing).packed()

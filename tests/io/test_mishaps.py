@@ -156,7 +156,10 @@ def test_a_damaged_compile_cache_heals(tmp_path):
     (tmp_path / "jit_killed-0-cache").write_bytes(b"before its time of use was written")
     for _ in range(2):
         ended = python(COMPILE, env=os.environ | settings, check=True)
-        assert (ended.stdout, ended.stderr) == ("0.0\n1.0\n", "")
+        # On some processors an old XLA takes its own tuning flags for missing instructions, and
+        # says so whenever it loads a sound entry.
+        said = [x for x in ended.stderr.splitlines() if "machine feature +prefer-no-" not in x]
+        assert (ended.stdout, said) == ("0.0\n1.0\n", [])
     healed = {path: path.stat().st_size for path in sizes}
     assert healed == pytest.approx(sizes, rel=0.2)
 
